@@ -1,0 +1,9 @@
+"""Over-the-air federated learning with imperfect channel estimates.
+
+Nothing here imports torch, so that ``--help`` and ``theory`` answer at once.
+"""
+
+from airfl_lightning.errors import DivergedError, InputError
+
+__version__ = "0.1.0"
+__all__ = ["DivergedError", "InputError"]
