@@ -1,0 +1,1 @@
+"""Per-client gradients, as norms, weighted sums and rows in bounded chunks. No wireless, no Lightning."""

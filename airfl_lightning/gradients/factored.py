@@ -1,0 +1,131 @@
+"""The fast engine: one forward and one backward pass serve all clients of a chunk.
+
+What can be checked exactly and cheaply is checked here in every round. The rest is in ``proof``.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.overrides import TorchFunctionMode
+
+from airfl_lightning.errors import InputError
+from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
+from airfl_lightning.gradients.engine import ClientBatches, Engine
+from airfl_lightning.gradients.linear import LayerwiseGradients, weight_gradients
+from airfl_lightning.tensors import exact_arithmetic
+
+_READS_VALUES = {
+    Tensor.__bool__,
+    Tensor.__float__,
+    Tensor.__int__,
+    Tensor.item,
+    Tensor.numpy,
+    Tensor.tolist,
+    Tensor.equal,
+    torch.equal,
+    torch.allclose,
+}
+
+
+class NotFactorableError(InputError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"model.gradients = factored is refused for this network: {reason}. Use loop or vmap.")
+        self.reason = reason
+
+
+@dataclass
+class _LinearCall:
+    weight: str | None
+    bias: str | None
+    inputs: Tensor
+    inputs_version: int
+    # The edge, unlike the tensor, still means the layer's own output after an in-place activation.
+    output: GradientEdge
+
+
+class _LinearRecorder(TorchFunctionMode):
+    """Notes each ``F.linear`` on a trainable parameter, and runs it on a stand-in for that parameter.
+
+    Any gradient that still reaches the parameter itself then reveals a use somewhere else.
+    """
+
+    def __init__(self, parameters: dict[str, Any]) -> None:
+        super().__init__()
+        self._names = {id(parameter): name for name, parameter in parameters.items()}
+        self.calls: list[_LinearCall] = []
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        if func is F.linear and torch.is_grad_enabled():
+            return self._linear(*args, **(kwargs or {}))
+        if func in _READS_VALUES:
+            raise NotFactorableError("it reads a tensor's value in Python, so one client may steer another")
+        return func(*args, **(kwargs or {}))
+
+    def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        weight_name, bias_name = self._names.get(id(weight)), self._names.get(id(bias))
+        if not (weight_name or bias_name) or weight.ndim != 2:
+            return F.linear(input, weight, bias)
+        if weight_name:
+            weight = weight.detach().requires_grad_()
+        if bias_name and bias is not None:
+            bias = bias.detach().requires_grad_()
+        output = F.linear(input, weight, bias)
+        if output._is_view():
+            output = output.clone()  # changing a view in place would route the gradient around its edge
+        self.calls.append(
+            _LinearCall(weight_name, bias_name, input.detach(), input._version, get_gradient_edge(output))
+        )
+        return output
+
+
+class FactoredEngine(Engine):
+    name = "factored"
+    builds_rows = False
+
+    def compute(
+        self, batches: ClientBatches, clients: slice, learning_rate: float
+    ) -> tuple[LayerwiseGradients, Tensor]:
+        if self.local_steps > 1:
+            raise NotFactorableError(f"with model.local_steps = {self.local_steps}, each client has its own weights")
+        inputs, labels = batches.take(clients)
+        with _LinearRecorder(self.parameters) as recorder:
+            logits = self.network(inputs.flatten(0, 1))
+        losses = F.cross_entropy(logits, labels.flatten(), reduction="none").view(labels.shape).mean(1)
+
+        targets: list[Any] = [*self.parameters.values(), *(call.output for call in recorder.calls)]
+        gradients = torch.autograd.grad(losses.sum(), targets, allow_unused=True)
+        for name, stray in zip(self.parameters, gradients, strict=False):
+            if stray is not None:
+                raise NotFactorableError(f"the parameter {name} is used outside a linear layer")
+        calls = zip(recorder.calls, gradients[len(self.parameters) :], strict=True)
+        with exact_arithmetic(logits.device):
+            return self._factor([call for call in calls if call[1] is not None], clients), losses.detach()
+
+    def _factor(self, calls: list[tuple[_LinearCall, Tensor]], clients: slice) -> LayerwiseGradients:
+        count, dtype = clients.stop - clients.start, self.like.dtype
+        parts: dict[str, ClientGradients] = {}
+        for call, output_gradients in calls:
+            for name in filter(None, (call.weight, call.bias)):
+                if name in parts:
+                    raise NotFactorableError(f"the parameter {name} is used more than once")
+                if call.inputs._version != call.inputs_version:
+                    raise NotFactorableError(f"the input of {name} is changed in place afterwards")
+                if call.inputs.ndim < 2 or len(call.inputs) % count:
+                    raise NotFactorableError(f"the input of {name} does not have the samples on its first axis")
+            z = output_gradients.reshape(count, -1, output_gradients.shape[-1]).to(dtype)
+            if call.weight:
+                a = call.inputs.reshape(count, -1, call.inputs.shape[-1]).to(dtype)
+                parts[call.weight] = weight_gradients(clients, a, z)
+            if call.bias:
+                parts[call.bias] = DenseGradients(clients, z.sum(1))
+        layout = zip(self.parameters, self.sizes, accumulate(self.sizes), strict=True)
+        placed = [(slice(stop - size, stop), parts[name]) for name, size, stop in layout if name in parts]
+        return LayerwiseGradients(clients, placed, self.dimension)

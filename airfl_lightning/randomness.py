@@ -1,0 +1,52 @@
+"""Every random draw is a function of (seed, purpose, round), so no generator has state to save."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import IntEnum
+
+import numpy as np
+import torch
+
+from airfl_lightning.checks import SEED
+
+
+class Purpose(IntEnum):
+    """The values enter the seeds: changing one changes every stored run's continuation."""
+
+    WEIGHTS = 1
+    PARTITION = 2
+    BATCH = 3
+    GEOMETRY = 4
+    FADING = 5
+    NOISE = 6
+    DROPOUT = 7
+    PROBE = 8
+    EVALUATION = 9
+
+
+def resolve_seed(seed: int | None) -> int:
+    """``seed``, else the one given to Lightning's ``seed_everything``, else 0."""
+    return SEED.check_whole("seed", int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed)
+
+
+def generator(seed: int, purpose: Purpose, round_index: int = 0) -> np.random.Generator:
+    return np.random.default_rng([seed, int(purpose), round_index])
+
+
+def torch_seed(seed: int, purpose: Purpose, round_index: int = 0, client: int = 0) -> int:
+    # Torch's CPU generator keeps 32 bits of a seed. Hashing the round into them would repeat a draw
+    # within some 65,000 rounds; an odd stride visits all 2³² values first.
+    start = int(np.random.SeedSequence([seed, int(purpose), client]).generate_state(1)[0])
+    return (start + 0x9E3779B1 * round_index) % 2**32
+
+
+@contextmanager
+def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed torch's global generators for code that accepts no other (dropout), then put them back."""
+    on_cpu = device.type == "cpu"
+    with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+        torch.default_generator.manual_seed(seed)
+        if not on_cpu:
+            torch.get_device_module(device).manual_seed(seed)
+        yield

@@ -1,0 +1,32 @@
+"""Moving and computing without waiting for the device or losing precision."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def statistics_dtype(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which have none."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def to_device(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
+    """Host values with the dtype and device of ``like``. The host does not wait for a CUDA copy."""
+    tensor = (torch.from_numpy(values) if isinstance(values, np.ndarray) else values).to(like.dtype)
+    if like.is_cuda:
+        return tensor.pin_memory().to(like.device, non_blocking=True)
+    return tensor.to(like.device)
+
+
+@contextmanager
+def exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """No graph, and no autocast: norms and sums keep their precision under ``bf16-mixed``."""
+    with torch.no_grad():
+        if torch.is_autocast_enabled(device.type):
+            with torch.autocast(device.type, enabled=False):
+                yield
+        else:
+            yield

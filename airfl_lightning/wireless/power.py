@@ -1,0 +1,32 @@
+"""What a client may spend in one round."""
+
+from dataclasses import dataclass
+
+from airfl_lightning.checks import POWER_W, Range, check_name
+
+
+@dataclass(frozen=True)
+class PowerBudget:
+    """The limit ‖β_k g_k‖² ≤ B on each client's transmission.
+
+    Args:
+        max_w: P_max.
+        convention: per_symbol (P_max is per channel use, so B = d · P_max) or per_vector (B = P_max).
+        gradient_bound: G. If given, gradients are clipped to this norm. If not, G is each round's
+            largest norm.
+    """
+
+    max_w: float = 0.1
+    convention: str = "per_symbol"
+    gradient_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        POWER_W.check("model.power.max_w", self.max_w)
+        convention = check_name("model.power.convention", self.convention, ("per_symbol", "per_vector"))
+        object.__setattr__(self, "convention", convention)
+        if self.gradient_bound is not None:
+            Range(1e-12, 1e12).check("model.power.gradient_bound", self.gradient_bound)
+
+    def budget(self, dimension: int) -> float:
+        """B, in watts summed over the d channel uses of a round."""
+        return self.max_w * dimension if self.convention == "per_symbol" else self.max_w

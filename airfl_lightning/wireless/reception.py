@@ -1,0 +1,39 @@
+"""What one round over the air gave."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reception:
+    """The server's estimate, and the diagnostics that only a simulation can know.
+
+    Tensors stay on the gradients' device. A value is None where it does not apply, and ``ideal`` and
+    the four divergences are None in a round without diagnostics.
+
+    Attributes:
+        estimate: ĝ, [d].
+        has_update: False if the scheme makes no update in this round.
+        squared_norms: ‖g_k‖² after any clipping, [K].
+        gradient_bound: G.
+        active_clients: How many clients sent, on at least one sub-channel.
+        power_shares: The share of the budget B that each client spent, [K].
+        ideal: g, the mean of the (clipped) gradients, [d].
+        measured: ‖ĝ − g‖².
+        expected: The exact mean of ``measured``, given these gradients.
+        bound: That mean if every gradient had the norm G.
+        bound_paper: Theorem 1 as printed.
+    """
+
+    estimate: Tensor
+    has_update: bool
+    squared_norms: Tensor
+    gradient_bound: Tensor
+    active_clients: int
+    power_shares: Tensor | None
+    ideal: Tensor | None = None
+    measured: Tensor | None = None
+    expected: Tensor | None = None
+    bound: Tensor | None = None
+    bound_paper: Tensor | None = None

@@ -1,0 +1,1 @@
+"""Transmission schemes, one to a file."""
