@@ -1,0 +1,7 @@
+"""Callbacks that turn each round into metrics."""
+
+from airfl_lightning.callbacks.convergence import ConvergenceMonitor
+from airfl_lightning.callbacks.divergence import DivergenceMonitor
+from airfl_lightning.callbacks.radio import RadioMonitor
+
+__all__ = ["ConvergenceMonitor", "DivergenceMonitor", "RadioMonitor"]

@@ -1,0 +1,41 @@
+"""The weight divergence against its bounds."""
+
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+NAMES = ("measured", "expected", "bound", "bound_paper")
+
+
+class DivergenceMonitor(pl.Callback):
+    """Logs divergence/measured, expected, bound and bound_paper. Every run has one.
+
+    Args:
+        running_means: Also log each one's mean so far, as divergence_mean/*. The bounds are on the mean,
+            so these are the curves to compare.
+    """
+
+    def __init__(self, running_means: bool = True) -> None:
+        self.running_means = running_means
+        self._totals: Tensor | None = None
+        self._rounds = 0
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *args: Any) -> None:
+        if not pl_module.is_logged_round:
+            return
+        values = {name: value for name in NAMES if (value := getattr(pl_module.reception, name)) is not None}
+        pl_module.record({f"divergence/{name}": value for name, value in values.items()})
+        if self.running_means:
+            latest = torch.stack(list(values.values()))
+            self._totals = latest if self._totals is None else latest + self._totals.to(latest)
+            self._rounds += 1
+            means = (self._totals / self._rounds).unbind()
+            pl_module.record({f"divergence_mean/{name}": mean for name, mean in zip(values, means, strict=True)})
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"totals": self._totals, "rounds": self._rounds}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._totals, self._rounds = state_dict["totals"], state_dict["rounds"]

@@ -1,0 +1,45 @@
+"""One progress bar over the rounds."""
+
+import sys
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.callbacks import ProgressBar
+from tqdm import tqdm
+
+
+class RoundProgressBar(ProgressBar):
+    """Lightning's own bars count epochs, and cost a tenth of a round."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enabled = True
+        self._bar = tqdm(disable=True)
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._bar = tqdm(
+            initial=trainer.global_step,
+            total=trainer.max_steps,
+            unit=" rounds",
+            disable=not self._enabled,
+            mininterval=0.2 if sys.stderr.isatty() else 30,  # a batch job's log keeps every redraw
+        )
+
+    def on_train_batch_end(self, *args: Any) -> None:
+        self._bar.update()
+
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if (accuracy := trainer.callback_metrics.get("val/accuracy")) is not None:
+            self._bar.set_postfix_str(f"accuracy {float(accuracy):.1%}", refresh=False)
+
+    def on_train_end(self, *args: Any) -> None:
+        self._bar.close()
+
+    def on_exception(self, *args: Any) -> None:
+        self._bar.close()

@@ -1,0 +1,44 @@
+"""What the clients spend."""
+
+from typing import Any
+
+import pytorch_lightning as pl
+from torch import Tensor
+
+from airfl_lightning.checks import Range
+
+
+class RadioMonitor(pl.Callback):
+    """Logs the senders, the mean and peak share of the power budget, and the energy so far. Every run has one.
+
+    Args:
+        symbol_time_s: The duration of one channel use. It only converts the energy to joules.
+    """
+
+    def __init__(self, symbol_time_s: float = 1e-6) -> None:
+        self.symbol_time_s = Range(1e-15, 1e3).check("RadioMonitor.symbol_time_s", symbol_time_s)
+        self._budgets_spent: Tensor | float = 0.0
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *args: Any) -> None:
+        reception = pl_module.reception
+        shares = reception.power_shares
+        if shares is not None:
+            spent = shares.sum()
+            self._budgets_spent = spent + self._budgets_spent
+        if not pl_module.is_logged_round:
+            return
+        metrics = {
+            "aircomp/active_clients": reception.active_clients,
+            "aircomp/gradient_bound": reception.gradient_bound,
+        }
+        if shares is not None:
+            metrics["aircomp/peak_power"] = shares.max()
+            metrics["aircomp/mean_power"] = spent / len(shares)
+            metrics["aircomp/energy_j"] = self._budgets_spent * (pl_module.aircomp.link.budget * self.symbol_time_s)
+        pl_module.record(metrics)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"budgets_spent": float(self._budgets_spent)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._budgets_spent = state_dict["budgets_spent"]

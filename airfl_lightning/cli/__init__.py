@@ -1,0 +1,1 @@
+"""Argument parsing and messages. Each command is a module with ``main(arguments) -> exit status``."""

@@ -1,0 +1,101 @@
+"""``theory``: the closed forms for one setting."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from airfl_lightning import checks, theory
+from airfl_lightning.cli.flags import Parser
+from airfl_lightning.errors import InputError
+from airfl_lightning.theory.thresholds import RULES, check_threshold
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        "theory",
+        "Thresholds, and divergences per unit G², under the per_symbol convention.",
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    numbers = {
+        "rho": (0.9, checks.RHO, "the correlation between the channel and its estimate"),
+        "max_distance_m": (500.0, checks.DISTANCE_M, "the farthest client's distance"),
+        "noise_dbm": (-40.0, checks.NOISE_DBM, "the noise power per channel use"),
+        "max_power_w": (0.1, checks.POWER_W, "the peak transmit power per channel use"),
+        "path_loss_exponent": (2.2, checks.PATH_LOSS_EXPONENT, "the power gain is distance^-exponent"),
+    }
+    for name, (default, _, meaning) in numbers.items():
+        parser.add_argument(f"--{name}", type=float, default=default, help=meaning)
+    parser.add_argument("--num_clients", type=int, default=10, help="K")
+    parser.add_argument("--threshold", default="optimal", help=f"{', '.join(RULES)}, or a number")
+    parser.add_argument(
+        "--distances_m",
+        type=float,
+        nargs="+",
+        help="every client's distance, in place of num_clients and max_distance_m; without it, "
+        "regularised inversion is computed for evenly spaced clients",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    given = parser.parse_args(arguments)
+
+    for name, (_, allowed, _) in numbers.items():
+        allowed.check(name, getattr(given, name))
+    count = checks.NUM_CLIENTS.check_whole("num_clients", given.num_clients)
+    given.threshold = check_threshold("threshold", given.threshold)
+    if given.distances_m is None:
+        given.distances_m = given.max_distance_m * np.arange(1, count + 1) / count
+        return given
+    given.distances_m = np.array([checks.DISTANCE_M.check("distances_m", d) for d in given.distances_m])
+    for name, implied in (
+        ("num_clients", len(given.distances_m)),
+        ("max_distance_m", given.distances_m.max()),
+    ):
+        if getattr(given, name) != implied and any(a.partition("=")[0] == f"--{name}" for a in arguments):
+            raise InputError(f"{name} = {getattr(given, name)} is refused: distances_m makes it {implied}")
+    return given
+
+
+def _evaluate(given: argparse.Namespace) -> dict[str, Any]:
+    snrs = theory.mean_snr(given.distances_m, given.noise_dbm, given.max_power_w, given.path_loss_exponent)
+    setting = given.rho, float(snrs.min()), len(snrs)
+
+    def at(threshold: float | str) -> dict[str, float]:
+        gamma = theory.best_threshold(threshold, *setting) if isinstance(threshold, str) else threshold
+        return {
+            "threshold": gamma,
+            "xi_variance": float(theory.xi_variance(gamma, given.rho)),
+            "bound": float(theory.bound(gamma, *setting)),
+            "bound_paper": float(theory.bound_paper(gamma, *setting)),
+        }
+
+    return {
+        "chosen": at(given.threshold),
+        "rules": {rule: None if rule == "computation" and given.rho == 1 else at(rule) for rule in RULES},
+        "regularized": theory.design_regularized(given.rho, snrs).bound,
+        "snr_db": 10 * np.log10(setting[1]),
+    }
+
+
+def main(arguments: Sequence[str]) -> int:
+    given = _parse(arguments)
+    results = _evaluate(given)
+    chosen, rules = results["chosen"], results["rules"]
+    if given.json:
+        thresholds = {rule: row and row["threshold"] for rule, row in rules.items()}
+        values = {name: value for name, value in chosen.items() if name != "threshold"}
+        print(json.dumps({**values, "thresholds": thresholds, "bound_regularized": results["regularized"]}))
+        return 0
+
+    distances = given.distances_m
+    print(
+        f"rho = {given.rho:g}, {len(distances)} clients from {distances.min():g} to {distances.max():g} m, "
+        f"the farthest at a mean SNR of {results['snr_db']:.1f} dB\nDivergences are per unit G^2.\n"
+    )
+    print(f"{'truncated inversion':<23}" + "".join(f"{name:>13}" for name in chosen))
+    for rule, row in (rules if isinstance(given.threshold, str) else {"given": chosen, **rules}).items():
+        cells = "".join(f"{value:>13.5g}" for value in row.values()) if row else "   no minimum at rho = 1"
+        print(f"  {rule:<21}{cells}")
+    print(f"{'regularised inversion':<49}{results['regularized']:>13.5g}")
+    return 0

@@ -1,0 +1,93 @@
+"""``fit``, ``validate`` and ``test``."""
+
+import shlex
+import signal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from airfl_lightning.config.arguments import normalize_arguments
+
+if TYPE_CHECKING:
+    from airfl_lightning.runs.fit import Outcome
+
+DIVERGED_STATUS = 3
+
+
+def _load_frameworks(arguments: Sequence[str]) -> None:
+    normalize_arguments(arguments)  # refuses a bad file before the seconds that Lightning takes to import
+    from airfl_lightning.config.parser import silence_frameworks
+
+    silence_frameworks()
+
+
+def fit(arguments: Sequence[str]) -> int:
+    _load_frameworks(arguments)
+    from airfl_lightning.runs.fit import Run
+    from airfl_lightning.runs.launch import requeue_slurm_job
+
+    run = Run(arguments)
+    if run.plan.checkpoint and not run.plan.has_ended and run.trainer.is_global_zero:
+        print(f"Resuming after round {run.plan.first_round - 1}.", flush=True)
+    outcome = run.execute()
+    if outcome.summary is None:
+        return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
+    print(_describe(outcome, outcome.summary), flush=True)
+    if outcome.signal is None:
+        return 0 if outcome.status == "finished" else DIVERGED_STATUS
+    # Without a named folder, the restarted job would begin a new run.
+    if outcome.signal not in (signal.SIGINT, signal.SIGTERM) and run.plan.has_named_folder:
+        requeue_slurm_job()
+    return 128 + outcome.signal
+
+
+def _describe(outcome: "Outcome", summary: dict[str, Any]) -> str:
+    rounds, folder = summary["rounds"], outcome.folder.path
+    if outcome.status == "interrupted":
+        headline = f"Interrupted after {rounds} rounds. Resume with: airfl fit --run_dir {shlex.quote(str(folder))}"
+    elif outcome.status == "diverged":
+        headline = (
+            f"{'This run has already diverged' if outcome.had_ended else 'Diverged'}: the loss stopped being "
+            f"finite by round {rounds}. A new run needs less noise, another threshold or a lower learning rate."
+        )
+    elif outcome.had_ended:
+        headline = (
+            f"This run has already finished its {rounds} rounds, so there is nothing to do. "
+            "A larger --trainer.max_steps extends it."
+        )
+    else:
+        headline = f"Finished {rounds} rounds."
+
+    labels = {
+        "measured": "measured",
+        "expected": "expected",
+        "bound": "bound",
+        "bound_paper": "paper's bound",
+    }
+    means = {label: summary[f"divergence/{name}"] for name, label in labels.items()}
+    accuracy, threshold = summary["val/accuracy"], summary["threshold"]
+    when = "" if summary["val/round"] == rounds else f" at round {summary['val/round']}"
+    lines = {
+        "accuracy": None if accuracy is None else f"{accuracy:.2%}{when}",
+        "threshold": None if threshold is None else f"{threshold:.4g}",
+        "mean divergence": ", ".join(f"{label} {mean:.4g}" for label, mean in means.items() if mean is not None),
+        "W&B": outcome.wandb,
+        "run folder": folder,
+    }
+    return "\n".join([headline, *(f"  {name:<17}{text}" for name, text in lines.items() if text)])
+
+
+def _evaluate(command: str, arguments: Sequence[str]) -> int:
+    _load_frameworks(arguments)
+    from airfl_lightning.runs.evaluate import evaluate
+
+    for name, value in (evaluate(command, arguments) or {}).items():
+        print(f"{name:<15}{value:.10g}")
+    return 0
+
+
+def validate(arguments: Sequence[str]) -> int:
+    return _evaluate("validate", arguments)
+
+
+def test(arguments: Sequence[str]) -> int:
+    return _evaluate("test", arguments)

@@ -1,0 +1,97 @@
+"""jsonargparse's errors, which list every member of a union type, as one sentence."""
+
+import inspect
+import re
+from pkgutil import resolve_name
+
+from jsonargparse import ArgumentParser
+
+from airfl_lightning import callbacks, data, networks, wireless
+from airfl_lightning.checks import suggestion
+from airfl_lightning.config.arguments import flag_name
+from airfl_lightning.errors import InputError
+from airfl_lightning.trainer_rules import PRECISIONS
+
+_KINDS = {
+    "float": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "str": "text",
+    "list": "a list such as [1, 2]",
+    "collections.abc.Sequence": "a list such as [1, 2]",
+}
+_CLASSES = {
+    "model.scheme": [
+        name for name in wireless.__all__ if issubclass(getattr(wireless, name), wireless.Scheme) and name != "Scheme"
+    ],
+    "model.network": [networks.MLP.__name__, networks.CNN.__name__],
+    "data.partition": [data.Shards.__name__, data.IID.__name__, data.Dirichlet.__name__],
+    "trainer.callbacks": callbacks.__all__,
+}
+
+
+def explain(error: Exception, parser: ArgumentParser) -> InputError:
+    text = str(error)
+    key = ".".join(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
+    message = (
+        _unknown_key(text, key, parser)
+        or _bad_class(text, key)
+        or _bad_value(text, key)
+        or " ".join(text.split())[:500]
+    )
+    return InputError(message)
+
+
+def _find(pattern: str, text: str) -> str | None:
+    match = re.search(pattern, text)
+    return match[1] if match else None
+
+
+def _unknown_key(text: str, key: str, parser: ArgumentParser) -> str | None:
+    flag = _find(r"unrecognized arguments: (\S+)", text)
+    option = _find(r"[Oo]ption '([^']+)'", text) if "accept" in text else None
+    if not (flag or option):
+        return None
+    class_path = _find(r"class_path[ =]'([^']+)'", text)
+    if option and class_path and key:
+        known = list(inspect.signature(resolve_name(class_path)).parameters)
+        if key in ("model.optimizer", "model.lr_scheduler"):
+            known = [name for name in known[1:] if name != "lr"]
+        hint = " Set model.learning_rate." if option == "lr" else suggestion(option, known)
+        takes = ", ".join(known) or "no arguments"
+        return f"{key}.{option} is not a key: {class_path.rpartition('.')[2]} takes {takes}.{hint}"
+
+    group = _find(r"Group '([^']+)'", text) or key
+    unknown = flag_name(flag) if flag else ".".join(filter(None, (group, option)))
+    keys = [action.dest for action in parser._actions if not action.dest.endswith("help")]
+    keys += ["model.scheme.threshold", "model.network.hidden_sizes", "data.partition.alpha"]
+    same_leaf = [name for name in keys if name.rpartition(".")[2] == unknown.rpartition(".")[2]]
+    hint = f" Did you mean {same_leaf[0]}?" if len(same_leaf) == 1 else suggestion(unknown, keys)
+    return f"{unknown} is not a key.{hint or ' --help lists them.'}"
+
+
+def _bad_class(text: str, key: str) -> str | None:
+    class_path = _find(r"Problem with given class_path '([^']+)'", text)
+    if missing := _find(r"arguments are required: (.+?)(?:\. Got|\n|$)", text):
+        return f"{key} = {class_path or 'this class'} is refused: it needs the arguments {missing}"
+    if reason := _find(r"(No module named \S+|module \S+ has no attribute \S+)", text):
+        return f"{key}{f' = {class_path}' if class_path else ''} is refused: it cannot be imported ({reason})"
+    name = _find(r"Expected a dot import path string: (\S+)", text)
+    if not name and key in _CLASSES and not class_path:
+        name = _find(r"Import path (\S+) does not correspond", text)
+    if not name:
+        return None
+    built_in = _CLASSES.get(key, [])
+    choices = "".join(f"{choice}, " for choice in built_in) + ("or " if built_in else "")
+    hint = suggestion(name, built_in)
+    return f"{key} = {name} is refused: it must be {choices}a class path such as my_file.MyClass.{hint}"
+
+
+def _bad_value(text: str, key: str) -> str | None:
+    value = _find(r"Got value: (.*)", text) or _find(r"Given value: (.*)", text)
+    kinds = [_KINDS[name] for name in re.findall(r"Expected a <class '([\w.]+)'>", text) if name in _KINDS]
+    if key == "trainer.precision":
+        kinds = list(PRECISIONS)
+    if not (key and value and kinds):
+        return None
+    return f"{key} = {value} is refused: it must be {' or '.join(dict.fromkeys(kinds))}."

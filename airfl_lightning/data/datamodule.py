@@ -1,0 +1,106 @@
+"""The DataModule."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pytorch_lightning as pl
+from torch import Tensor
+
+from airfl_lightning.checks import NUM_CLIENTS, Range
+from airfl_lightning.data.datasets import Dataset, check_dataset_name, load_dataset
+from airfl_lightning.data.partitions import Partition, Shards
+from airfl_lightning.data.rounds import RoundBatch, RoundSampler
+from airfl_lightning.errors import InputError
+from airfl_lightning.randomness import Purpose, generator, resolve_seed
+
+_HELD_OUT_BATCH_SIZE = 500
+
+
+class FederatedDataModule(pl.LightningDataModule):
+    """A data set, dealt out to clients.
+
+    Args:
+        dataset: mnist5k, mnist, fashion_mnist, cifar10, or the path of an .npz with x_train, y_train,
+            x_test and y_test.
+        root: Where data sets are kept. By default AIRFL_DATA_ROOT, else the user's cache folder.
+        num_clients: K.
+        batch_size: b, the samples that a client draws for one gradient.
+        partition: Shards (the default), IID, Dirichlet, or the class path of your own.
+        seed: By default the one given to Lightning's ``seed_everything``, else 0.
+
+    Attributes:
+        shards: Each client's indices into the training split, after ``setup``.
+    """
+
+    data: Dataset
+    shards: list[np.ndarray]
+    sampler: RoundSampler
+
+    def __init__(
+        self,
+        dataset: str = "mnist5k",
+        root: str | None = None,
+        num_clients: int = 10,
+        batch_size: int = 32,
+        partition: Partition | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.dataset = check_dataset_name(str(dataset))
+        self.root = root
+        self.num_clients = NUM_CLIENTS.check_whole("data.num_clients", num_clients)
+        self.batch_size = Range(1, 100_000).check_whole("data.batch_size", batch_size)
+        self.partition = partition or Shards()
+        self.seed = resolve_seed(seed)
+
+    def setup(self, stage: str | None = None) -> None:
+        if hasattr(self, "sampler"):
+            return
+        self.data = load_dataset(self.dataset, self.root)
+        labels = self.data.y_train.numpy().copy()
+        Range(1, len(labels), "every client needs a training sample").check_whole("data.num_clients", self.num_clients)
+        shards = self.partition.split(labels, self.num_clients, generator(self.seed, Purpose.PARTITION))
+        self.shards = [np.asarray(shard) for shard in shards]
+        if len(self.shards) != self.num_clients or not all(_is_shard(s, len(labels)) for s in self.shards):
+            raise InputError(
+                f"data.partition = {type(self.partition).__name__} is refused: it must return "
+                f"{self.num_clients} non-empty arrays of indices below {len(labels)}"
+            )
+        self.sampler = RoundSampler(self.data.x_train, self.data.y_train, self.shards, self.batch_size, self.seed)
+
+    def train_dataloader(self) -> Iterator[RoundBatch]:
+        """An endless stream that starts after the last finished round. There are no epochs."""
+        done = self.trainer.global_step if self.trainer else 0
+        steps = getattr(self.trainer.lightning_module, "local_steps", 1) if self.trainer else 1
+        return (RoundBatch(self.sampler, round_index, steps) for round_index in itertools.count(done + 1))
+
+    def val_dataloader(self) -> "_HeldOutBatches":
+        rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        return _HeldOutBatches(self.data, rank, world_size)
+
+    def test_dataloader(self) -> "_HeldOutBatches":
+        return self.val_dataloader()
+
+
+def _is_shard(indices: np.ndarray, num_samples: int) -> bool:
+    is_index_list = indices.ndim == 1 and indices.dtype.kind in "iu" and len(indices) > 0
+    return bool(is_index_list and indices.min() >= 0 and indices.max() < num_samples)
+
+
+class _HeldOutBatches:
+    """The same batches for any number of ranks, dealt out in turn. Spare turns are empty, never padded."""
+
+    def __init__(self, data: Dataset, rank: int, world_size: int) -> None:
+        self._data = data
+        stride = _HELD_OUT_BATCH_SIZE * world_size
+        self._starts = [start + rank * _HELD_OUT_BATCH_SIZE for start in range(0, len(data.y_test), stride)]
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for start in self._starts:
+            part = slice(start, start + _HELD_OUT_BATCH_SIZE)
+            # A copy, because a network may change its input in place.
+            yield self._data.x_test[part].clone(), self._data.y_test[part]

@@ -1,0 +1,76 @@
+"""The data sets that torchvision fetches and verifies."""
+
+import contextlib
+import io
+import socket
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from airfl_lightning.data.arrays import Arrays
+from airfl_lightning.errors import InputError, first_line
+
+CIFAR_FOLDER = "cifar-10-batches-py"
+CIFAR_ARCHIVE = "cifar-10-python.tar.gz"
+
+# torchvision's class, the folder that it fills, and what a user can put there instead.
+_SOURCES = {
+    "mnist": ("MNIST", "MNIST/raw", "its four IDX files, gzipped or not"),
+    "fashion_mnist": ("FashionMNIST", "FashionMNIST/raw", "its four IDX files, gzipped or not"),
+    "cifar10": ("CIFAR10", CIFAR_FOLDER, f"the files of {CIFAR_ARCHIVE}"),
+}
+
+
+@contextlib.contextmanager
+def _network_timeout(seconds: float) -> Iterator[None]:
+    """torchvision sets none, and a compute node's firewall often drops packets without an answer."""
+    before = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(seconds)
+    try:
+        yield
+    finally:
+        socket.setdefaulttimeout(before)
+
+
+def download(name: str, root: Path) -> None:
+    """Fetch one verified copy into ``root``. It appears whole or not at all, however many jobs ask."""
+    from torchvision import datasets  # takes a second to import, and most runs never need it
+
+    class_name, folder, content = _SOURCES[name]
+    target = root / folder
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        with FileLock(root / f".{name}.lock"), _network_timeout(20):
+            if target.is_dir() and any(target.iterdir()):
+                return
+            with tempfile.TemporaryDirectory(dir=root, prefix=".download-") as staging:
+                with contextlib.redirect_stdout(io.StringIO()):
+                    getattr(datasets, class_name)(staging, download=True)
+                target.parent.mkdir(exist_ok=True)
+                (Path(staging) / folder).replace(target)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"data.dataset = {name} is not in data.root = {root}, and the download failed "
+            f"({first_line(error)}). Put {content} in {target}, or point data.root or AIRFL_DATA_ROOT at a copy."
+        ) from error
+
+
+def read_cifar10(root: Path) -> Arrays:
+    """From the unpacked folder or the archive. torchvision checks each file's MD5 before it unpickles it."""
+    from torchvision.datasets import CIFAR10
+
+    try:
+        with contextlib.ExitStack() as stack:
+            source = root
+            if not (root / CIFAR_FOLDER).is_dir():  # the root may be read-only, so unpack elsewhere
+                source = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                stack.enter_context(tarfile.open(root / CIFAR_ARCHIVE)).extractall(source, filter="data")
+            train, test = (CIFAR10(source, train=split) for split in (True, False))
+    except (OSError, EOFError, RuntimeError, tarfile.TarError) as error:
+        raise InputError(f"data.root: CIFAR-10 in {root} is incomplete or damaged. Replace it.") from error
+    x_train, x_test = (split.data.transpose(0, 3, 1, 2) for split in (train, test))
+    return Arrays(x_train, np.array(train.targets), x_test, np.array(test.targets))

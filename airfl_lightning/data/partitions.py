@@ -1,0 +1,74 @@
+"""Ways to deal the training samples out to clients."""
+
+import heapq
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from airfl_lightning.checks import Range
+from airfl_lightning.errors import InputError
+
+
+class Partition(ABC):
+    """Deals out the training samples."""
+
+    @abstractmethod
+    def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        """One array of indices into ``labels`` per client, none of them empty."""
+
+
+class IID(Partition):
+    """Equal random shares."""
+
+    def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        return np.array_split(generator.permutation(len(labels)), num_clients)
+
+
+class Shards(Partition):
+    """Sort by label, cut into equal shards, and give each client a few at random.
+
+    Args:
+        shards_per_client: About the number of classes that a client sees.
+    """
+
+    def __init__(self, shards_per_client: int = 2) -> None:
+        self.shards_per_client = Range(1, 1_000_000).check_whole("data.partition.shards_per_client", shards_per_client)
+
+    def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        count = num_clients * self.shards_per_client
+        if count > len(labels):
+            raise InputError(
+                f"data.num_clients = {num_clients} with data.partition.shards_per_client = "
+                f"{self.shards_per_client} is refused: {count} shards need more than the {len(labels)} samples"
+            )
+        shards = np.array_split(np.argsort(labels, kind="stable"), count)
+        hands = generator.permutation(count).reshape(num_clients, -1)
+        return [np.concatenate([shards[shard] for shard in hand]) for hand in hands]
+
+
+class Dirichlet(Partition):
+    """Split each class among the clients in Dirichlet proportions.
+
+    A client that would be left empty takes one sample from the largest client, so nothing is redrawn.
+
+    Args:
+        alpha: The concentration: small values give each client few classes, large ones approach IID.
+    """
+
+    def __init__(self, alpha: float = 0.5) -> None:
+        self.alpha = Range(1e-6, 1e6).check("data.partition.alpha", alpha)
+
+    def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        owned: list[list[int]] = [[] for _ in range(num_clients)]
+        for label in np.unique(labels):
+            samples = np.flatnonzero(labels == label)
+            proportions = generator.dirichlet(np.full(num_clients, self.alpha))
+            for sample, client in zip(samples, generator.choice(num_clients, len(samples), p=proportions), strict=True):
+                owned[client].append(sample)
+        largest_first = [(-len(samples), client) for client, samples in enumerate(owned)]
+        heapq.heapify(largest_first)
+        for empty in [samples for samples in owned if not samples]:
+            negative_size, donor = largest_first[0]
+            empty.append(owned[donor].pop(generator.integers(-negative_size)))
+            heapq.heapreplace(largest_first, (negative_size + 1, donor))
+        return [np.array(samples) for samples in owned]

@@ -1,0 +1,56 @@
+"""Each round's samples: b per client, uniformly and with replacement from its shard."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.randomness import Purpose, generator
+from airfl_lightning.tensors import to_device
+
+
+class RoundSampler:
+    """Keeps the training split on the device, and draws any round's samples from the seed alone."""
+
+    def __init__(self, inputs: Tensor, labels: Tensor, shards: list[np.ndarray], batch_size: int, seed: int) -> None:
+        self.inputs = inputs
+        self.labels = labels
+        self.dtype = inputs.dtype
+        self.batch_size = batch_size
+        self._seed = seed
+        self._members = np.concatenate(shards)
+        self._sizes = np.array([len(shard) for shard in shards])[:, None]
+        self._starts = np.cumsum(self._sizes, axis=0) - self._sizes
+
+    def place(self, device: torch.device, dtype: torch.dtype) -> None:
+        """Move the data once. It stays in float32, and only what is gathered becomes ``dtype``."""
+        self.inputs, self.labels, self.dtype = self.inputs.to(device), self.labels.to(device), dtype
+
+    def draw(self, round_index: int, steps: int) -> Tensor:
+        """Sample indices [steps, K, b]. Those of a step do not depend on how many steps follow."""
+        uniform = generator(self._seed, Purpose.BATCH, round_index).random((steps, len(self._sizes), self.batch_size))
+        return to_device(self._members[self._starts + (uniform * self._sizes).astype(np.int64)], self.labels)
+
+    def sample_weights(self) -> np.ndarray:
+        """Each training sample's weight in F = (1/K) Σ F_k, [N]."""
+        sizes = self._sizes[:, 0]
+        return np.bincount(self._members, np.repeat(1 / sizes, sizes), len(self.labels)) / len(sizes)
+
+
+class RoundBatch:
+    """One round's batch [K, b, ...]. Only a chunk of it is ever in memory, so K costs no memory."""
+
+    def __init__(self, sampler: RoundSampler, round_index: int, steps: int = 1) -> None:
+        self.round_index = round_index
+        self.batch_size = sampler.batch_size
+        self._sampler = sampler
+        self._steps = steps
+        self._indices: Tensor | None = None
+
+    def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
+        """Inputs [C, b, ...] and labels [C, b] of these clients, for one local step."""
+        sampler = self._sampler
+        if self._indices is None:
+            self._indices = sampler.draw(self.round_index, self._steps)
+        indices = self._indices[step, clients]
+        inputs = sampler.inputs.index_select(0, indices.flatten()).to(sampler.dtype)
+        return inputs.unflatten(0, indices.shape), sampler.labels.take(indices)

@@ -1,0 +1,1 @@
+"""Sweeps, reports and the reproduction of the paper. They use the core, never the reverse."""

@@ -1,0 +1,1 @@
+"""The run folder, and running ``fit``, ``validate`` and ``test`` in one."""

@@ -1,0 +1,46 @@
+"""Writing and reading checkpoints: atomic, verified, and without running pickled code."""
+
+import io
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning.plugins import TorchCheckpointIO
+
+from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.runs.folder import check_format_version
+from airfl_lightning.runs.storage import write_atomically, writing
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Lightning's own stages the file in the temporary folder, from where the move may be a copy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()
+        torch.save(checkpoint, content)
+        with writing(Path(path)):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(Path(path), content.getbuffer())
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"ckpt_path = {path} is refused: there is no such file")
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch does not verify the checksums that it writes
+            if (member := archive.testzip()) is not None:
+                raise zipfile.BadZipFile(f"wrong checksum in {member}")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        raise InputError(f"The checkpoint {path} is refused: it holds objects that could run code") from error
+    except (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"The checkpoint {path} is truncated or damaged ({first_line(error)}). Restore it, or delete "
+            "it to repeat the run from its first round."
+        ) from error
+    if not isinstance(checkpoint, dict) or "run" not in checkpoint:
+        raise InputError(f"The checkpoint {path} is refused: `fit` did not write it")
+    check_format_version(checkpoint["run"].get("format_version"), path)
+    return checkpoint

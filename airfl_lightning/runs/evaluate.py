@@ -1,0 +1,54 @@
+"""``validate`` and ``test``: a checkpoint on the held-out split. They write nothing."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from airfl_lightning.config.arguments import normalize_arguments
+from airfl_lightning.config.keys import refuse_changes
+from airfl_lightning.config.parser import run_cli
+from airfl_lightning.errors import InputError
+from airfl_lightning.module import AirFLModule
+from airfl_lightning.runs.checkpoints import read_checkpoint
+from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.launch import as_list, make_trainer
+from airfl_lightning.runs.plan import on_top_of
+
+
+def check_weights_fit(module: AirFLModule, checkpoint: dict[str, Any]) -> None:
+    """The configuration can agree while a user's class or the data's shape has changed."""
+    ours, stored = (
+        {name: list(getattr(tensor, "shape", ())) for name, tensor in state.items()}
+        for state in (module.state_dict(), checkpoint["state_dict"])
+    )
+    for name in ours | stored:
+        if ours.get(name) != stored.get(name):
+            raise InputError(
+                f"The checkpoint does not fit model.network on data.dataset: {name} has the shape "
+                f"{stored.get(name)} there, and {ours.get(name)} here"
+            )
+
+
+def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
+    """The metrics, or None on the ranks other than 0. Flags apply on top of the checkpoint's settings."""
+    cli, arguments = run_cli(command), normalize_arguments(arguments)
+    given = cli.parse(arguments)
+    if given["ckpt_path"] not in (None, "last"):
+        path = Path(given["ckpt_path"]).expanduser()
+    elif given["run_dir"]:
+        path = RunFolder(given["run_dir"]).checkpoint_path
+    else:
+        raise InputError(f"{command} needs trained weights: give ckpt_path or run_dir")
+    checkpoint = read_checkpoint(path)
+    stored = checkpoint["run"]["config"]
+    # A run's callbacks watch or steer training, and would write beside the working folder here.
+    base = stored | {"trainer": stored["trainer"] | {"callbacks": None, "logger": None}}
+    refuse_changes(stored, cli.parse(on_top_of(base, arguments)), f"The checkpoint {path}", under="model.")
+
+    objects = cli.instantiate()
+    module, data, options = objects["model"], objects["data"], objects["trainer"]
+    trainer = make_trainer(options, [], as_list(options["logger"]))
+    module._prepare(trainer, data, "loop")
+    check_weights_fit(module, checkpoint)
+    results = getattr(trainer, command)(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
+    return {"round": checkpoint["global_step"], **results[0]} if trainer.is_global_zero else None

@@ -1,0 +1,124 @@
+"""``fit``: from flags to a finished run folder."""
+
+import os
+import secrets
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from signal import SIGINT, Signals
+from typing import Any
+
+import pytorch_lightning as pl
+
+from airfl_lightning.callbacks import ConvergenceMonitor
+from airfl_lightning.callbacks.preemption import InterruptedRunError
+from airfl_lightning.errors import DivergedError, InputError
+from airfl_lightning.runs.evaluate import check_weights_fit
+from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.keeper import RunKeeper
+from airfl_lightning.runs.launch import as_list, make_trainer
+from airfl_lightning.runs.plan import Plan, plan_fit
+from airfl_lightning.runs.tracking import RoundWandbLogger, wandb_config
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a ``fit`` ended. A refusal or a failure is an exception instead.
+
+    Attributes:
+        status: finished, diverged or interrupted.
+        summary: What ``summary.json`` holds; None on the ranks other than 0.
+        had_ended: The folder already held this result, and nothing was done.
+        signal: What interrupted the run.
+        wandb: Where to see the run in W&B, or how to upload it.
+    """
+
+    status: str
+    folder: RunFolder
+    summary: dict[str, Any] | None
+    first_round: int = 1
+    had_ended: bool = False
+    signal: Signals | None = None
+    wandb: str | None = None
+
+
+class Run:
+    """One ``fit`` command. Constructing it checks every setting and writes nothing."""
+
+    def __init__(self, arguments: Sequence[str]) -> None:
+        self.plan: Plan = plan_fit(arguments)
+        plan = self.plan
+        # A W&B agent names the run that it expects in the environment.
+        stored_id = plan.summary.get("wandb_id") if plan.summary else None
+        agent_id = os.environ.get("WANDB_RUN_ID")
+        wandb_id = (
+            (agent_id if "WANDB_SWEEP_ID" in os.environ else None) or stored_id or agent_id or secrets.token_hex(6)
+        )
+        self._keeper = RunKeeper(plan, wandb_id)
+        self._wandb_config: dict[str, Any] = {}
+        self._wandb = RoundWandbLogger(plan.folder, plan.objects["wandb"], wandb_id, self._wandb_config)
+        options = plan.objects["trainer"]
+        loggers = [self._keeper.metrics, *as_list(options["logger"])]
+        self._uses_wandb = options["logger"] is not False
+        self.trainer: pl.Trainer = make_trainer(
+            options,
+            [self._keeper.preemption, self._keeper],
+            [self._wandb, *loggers] if self._uses_wandb else loggers,
+        )
+        if not plan.has_ended:
+            self._prepare_model()
+
+    def _prepare_model(self) -> None:
+        plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
+        module._prepare(self.trainer, data, plan.checkpoint["run"]["engine"] if plan.checkpoint else None)
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(callback, ConvergenceMonitor):
+                callback._check_schedule(self.trainer)
+        if plan.checkpoint:
+            check_weights_fit(module, plan.checkpoint)
+            if plan.checkpoint["run"]["data_checksum"] != data.data.checksum:
+                raise InputError(
+                    f"data.dataset = {data.dataset} is refused: its content is not what "
+                    f"{plan.checkpoint_path} was trained on"
+                )
+        self._wandb_config |= wandb_config(plan.config, module.aircomp.scheme.threshold)
+
+    def execute(self) -> Outcome:
+        plan, trainer, keeper = self.plan, self.trainer, self._keeper
+        is_main = trainer.is_global_zero
+        if plan.has_ended and plan.summary:
+            return Outcome(plan.summary["status"], plan.folder, plan.summary if is_main else None, had_ended=True)
+        status, received, wandb = "failed", None, None
+        with ExitStack() as stack:
+            stack.enter_context(keeper.preemption.listening())
+            if is_main:
+                stack.enter_context(plan.folder.locked())
+                if plan.folder.read_summary() != plan.summary:
+                    raise InputError(f"run_dir = {plan.folder.path} is refused: another process has just used it")
+                keeper.open(trainer)
+                if self._uses_wandb:
+                    self._wandb.start()
+            try:
+                # Killed between its last checkpoint and its summary, a run has no round left.
+                if plan.first_round <= trainer.max_steps:
+                    trainer.fit(
+                        plan.objects["model"],
+                        datamodule=plan.objects["data"],
+                        ckpt_path=plan.checkpoint_path,
+                        weights_only=True,
+                    )
+                status = "finished"
+            except InterruptedRunError as interruption:
+                status, received = "interrupted", interruption.signal
+            except (KeyboardInterrupt, SystemExit):  # Lightning turns a second Ctrl-C into an exit
+                status, received = "interrupted", SIGINT
+            except DivergedError:
+                status = "diverged"
+            finally:
+                if is_main:
+                    try:
+                        keeper.close(trainer, status)
+                    finally:
+                        wandb = self._wandb.finish(status)
+        summary = keeper.summary if is_main else None
+        return Outcome(status, plan.folder, summary, plan.first_round, signal=received, wandb=wandb)

@@ -1,0 +1,88 @@
+"""``metrics.csv``: one row per logged round, each round once."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.runs.storage import write_atomically, writing
+
+Row = dict[str, float]
+
+# Always present, in this order. Other metrics follow as they first appear.
+COLUMNS = (
+    "round",
+    "train/loss",
+    "divergence/measured",
+    "divergence/expected",
+    "divergence/bound",
+    "divergence/bound_paper",
+    "aircomp/active_clients",
+    "aircomp/gradient_bound",
+    "aircomp/peak_power",
+    "aircomp/mean_power",
+    "aircomp/energy_j",
+    "val/accuracy",
+    "val/loss",
+)
+
+
+def read_metrics(path: Path) -> Iterator[Row]:
+    """The rows, without their empty cells and without a last line that a kill cut short."""
+    if not path.exists():
+        return
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            for row in csv.DictReader(line for line in file if line.endswith("\n")):
+                yield {name: _number(cell) for name, cell in row.items() if cell} | {"round": int(row["round"])}
+    except (OSError, ValueError, TypeError, AttributeError, KeyError, csv.Error) as error:
+        raise InputError(f"{path} is damaged: {first_line(error)}") from error
+
+
+def _number(cell: str) -> float:
+    return int(cell) if cell.isdigit() else float(cell)
+
+
+class MetricsFile:
+    """Appends rows, and rewrites the file only for a new column or a late value."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._columns = dict.fromkeys(COLUMNS)
+        self._last_round = 0
+
+    def keep_rounds(self, last_round: int) -> None:
+        """Start the file, or cut it back to a checkpoint's round: later rounds are about to be redone."""
+        self._rewrite([row for row in read_metrics(self._path) if row["round"] <= last_round])
+
+    def append(self, rows: list[Row]) -> None:
+        """Add rows, sorted by round."""
+        if not rows:
+            return
+        if rows[0]["round"] <= self._last_round or any(row.keys() - self._columns.keys() for row in rows):
+            merged = {row["round"]: row for row in read_metrics(self._path)}
+            for row in rows:
+                merged.setdefault(row["round"], {}).update(row)
+            self._rewrite([merged[index] for index in sorted(merged)])
+            return
+        with writing(self._path), self._path.open("a", newline="", encoding="utf-8") as file:
+            file.write(self._format(rows))
+        self._last_round = int(rows[-1]["round"])
+
+    def sync(self) -> None:
+        """Make the rows durable, before a checkpoint that counts on them."""
+        with writing(self._path), self._path.open("ab") as file:
+            os.fsync(file.fileno())
+
+    def _rewrite(self, rows: list[Row]) -> None:
+        for row in rows:
+            self._columns |= dict.fromkeys(row)
+        write_atomically(self._path, self._format([{name: name for name in self._columns}, *rows]))
+        self._last_round = int(rows[-1]["round"]) if rows else 0
+
+    def _format(self, rows: Iterable[Mapping[str, object]]) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([row.get(name) for name in self._columns] for row in rows)
+        return text.getvalue()

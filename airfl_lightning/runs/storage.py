@@ -1,0 +1,33 @@
+"""Writing files so that a kill or a full disk never leaves half of one."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from airfl_lightning.errors import StorageError
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"{path} could not be written: {error.strerror or error}. What was saved before is intact; "
+            "fix the cause and run the same command again."
+        ) from error
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+    """Replace ``path`` whole. The caller holds the folder's lock, so one temporary name is enough."""
+    partial = path.with_name(f".{path.name}.partial")
+    with writing(path):
+        try:
+            with partial.open("wb") as file:
+                file.write(content.encode() if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

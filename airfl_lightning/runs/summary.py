@@ -1,0 +1,46 @@
+"""What ``summary.json`` says about a run."""
+
+import functools
+import math
+import platform
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from importlib import metadata
+from typing import Any
+
+from airfl_lightning import __version__
+from airfl_lightning.runs.metrics import COLUMNS, Row
+
+_MEANS = [name for name in COLUMNS if name.startswith("divergence/")] + [
+    "aircomp/active_clients",
+    "aircomp/mean_power",
+]
+_LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j")
+
+
+def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
+    """Means over the logged rounds, the largest peak power, and the latest losses, accuracy and energy.
+
+    A value that does not apply or is not finite is None.
+    """
+    totals: dict[str, float] = defaultdict(float)
+    counts: Counter[str] = Counter()
+    found: Row = {}
+    for row in rows:
+        for name in row.keys() & _MEANS:
+            totals[name] += row[name]
+            counts[name] += 1
+        found |= {name: row[name] for name in row.keys() & _LATEST}
+        if "val/accuracy" in row:
+            found["val/round"] = row["round"]
+        if "aircomp/peak_power" in row:
+            found["aircomp/peak_power"] = max(found.get("aircomp/peak_power", 0.0), row["aircomp/peak_power"])
+    found |= {name: totals[name] / count for name, count in counts.items()}
+    names = (*_LATEST, "val/round", *_MEANS, "aircomp/peak_power")
+    return {name: found[name] if math.isfinite(found.get(name, math.nan)) else None for name in names}
+
+
+@functools.cache
+def package_versions() -> dict[str, Any]:
+    others = {name: metadata.version(name) for name in ("torch", "pytorch-lightning", "numpy", "scipy", "wandb")}
+    return {"airfl_lightning": __version__, "python": platform.python_version(), **others}

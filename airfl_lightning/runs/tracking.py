@@ -1,0 +1,180 @@
+"""Weights & Biases: one run per folder, never a prompt, and never a reason to stop training."""
+
+import os
+import shlex
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers.logger import DummyExperiment
+from pytorch_lightning.utilities import rank_zero_only
+
+from airfl_lightning.callbacks.divergence import NAMES
+from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.options import WandbOptions
+from airfl_lightning.errors import first_line
+from airfl_lightning.runs.csv_logger import with_round
+from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.metrics import read_metrics
+
+DEFAULT_PROJECT = "airfl"
+CHART = "divergence_chart"
+_CHART_POINTS = 200
+_ONLINE_TIMEOUT_S = 30.0
+
+
+def choose_mode(options: WandbOptions) -> str:
+    """online, offline or disabled. Without credentials, online would wait at a login prompt."""
+    mode = os.environ.get("WANDB_MODE", "online").lower() if options.mode == "auto" else options.mode
+    if mode == "disabled":
+        return mode
+    return "online" if mode not in ("offline", "dryrun") and _has_credentials(options) else "offline"
+
+
+def _has_credentials(options: WandbOptions) -> bool:
+    import wandb
+    from requests.utils import get_netrc_auth
+
+    settings = wandb.setup().settings
+    if options.mode == "auto" and settings.mode in ("offline", "dryrun"):  # after `wandb offline`
+        return False
+    return bool(settings.api_key or settings.identity_token_file or get_netrc_auth(settings.base_url))
+
+
+def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str, Any]:
+    """Short keys to group and filter by, and every flag under ``flags``."""
+    flags = flatten(config)
+    rule = flags.get("model.scheme.threshold")
+    return {
+        "scheme": flags["model.scheme"],
+        "rho": flags["model.channel.rho"],
+        "noise_dbm": flags["model.channel.noise_dbm"],
+        "threshold": threshold,
+        "threshold_rule": rule if isinstance(rule, str | None) else "fixed",
+        "num_clients": flags["data.num_clients"],
+        "seed": flags["seed_everything"],
+        "dataset": flags["data.dataset"],
+        # Not at the top: an agent locks the dotted keys that it sweeps, and W&B nests keys at their dots.
+        "flags": {key.replace(".", "/"): value for key, value in flags.items()},
+    }
+
+
+class RoundWandbLogger(WandbLogger):
+    """``round`` is a metric and the x axis, because W&B drops a ``step`` that is replayed after a resume."""
+
+    def __init__(self, folder: RunFolder, options: WandbOptions, run_id: str, config: dict[str, Any]) -> None:
+        super().__init__(
+            name=options.name or folder.path.absolute().name,
+            save_dir=folder.path,
+            id=run_id,
+            project=options.project or os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT,
+            entity=options.entity,
+            group=options.group,
+            tags=options.tags or None,
+            config=config,
+        )
+        self._folder = folder
+        self._options = options
+        self._run: Any = None
+        self._mode = "disabled"
+
+    @property
+    def experiment(self) -> Any:
+        return DummyExperiment() if self._run is None else self._run
+
+    @contextmanager
+    def _never_failing(self, consequence: str = "The run goes on without it") -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._run = None
+            print(f"W&B failed ({first_line(error)}). {consequence}; metrics.csv is complete.", file=sys.stderr)
+
+    def start(self) -> None:
+        with self._never_failing():
+            self._mode = choose_mode(self._options)
+        if self._mode == "online":
+            with self._never_failing("The run logs offline"):
+                self._open()
+            if self._run is None:
+                self._mode = "offline"
+        if self._mode == "offline":
+            with self._never_failing():
+                self._open()
+
+    def _open(self) -> None:
+        import wandb
+
+        offline = self._mode == "offline"
+        settings = wandb.Settings(
+            silent=True,
+            console="off",
+            init_timeout=_ONLINE_TIMEOUT_S,
+            finish_timeout=10 * _ONLINE_TIMEOUT_S,
+            # Probing the machine and listing its packages take longer than a short trial.
+            x_disable_stats=offline,
+            x_disable_meta=offline,
+            x_save_requirements=False,
+        )
+        arguments = self._wandb_init | {"resume": None if offline else "allow", "reinit": "finish_previous"}
+        arguments.pop("anonymous")
+        self._run = self._experiment = wandb.init(**arguments, mode=self._mode, settings=settings)  # type: ignore[arg-type]
+        self._run.define_metric("round")
+        self._run.define_metric("*", step_metric="round")
+
+    @rank_zero_only
+    def log_hyperparams(self, params: Any) -> None:
+        """The run got its configuration when it started."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        if self._run is not None:
+            with self._never_failing():
+                super().log_metrics(with_round(metrics, step))
+
+    def finish(self, status: str) -> str | None:
+        """Close the run. Returns where to see it, or how to upload it."""
+        if self._run is None:
+            return None
+        run, whereabouts = self._run, None
+        with self._never_failing():
+            if status in ("finished", "diverged"):
+                self._log_chart()
+            run.summary["status"] = status
+            if self._mode == "online":
+                whereabouts = run.url
+            else:
+                pieces = shlex.quote(str(self._folder.path / "wandb")) + "/offline-run-*"
+                whereabouts = f"offline; upload it with: wandb sync {pieces}"
+            run.finish(exit_code=int(status != "finished"))
+        self._run = None
+        return whereabouts
+
+    def _log_chart(self) -> None:
+        """The running mean of the measured divergence, over those of its expectation and its bounds."""
+        import wandb
+
+        totals: dict[str, float] = {}
+        curves: dict[str, list[float]] = {}
+        rounds: list[float] = []
+        for row in read_metrics(self._folder.metrics_path):
+            if "divergence/measured" in row:
+                rounds.append(row["round"])
+                for name in (name for name in NAMES if f"divergence/{name}" in row):
+                    totals[name] = totals.get(name, 0.0) + row[f"divergence/{name}"]
+                    curves.setdefault(name, []).append(totals[name] / len(rounds))
+        if rounds:
+            thinned = slice((len(rounds) - 1) % (stride := -(-len(rounds) // _CHART_POINTS)), None, stride)
+            chart = wandb.plot.line_series(
+                xs=rounds[thinned],
+                ys=[curve[thinned] for curve in curves.values()],
+                keys=list(curves),
+                title="Weight divergence and its bounds (running means)",
+                xname="round",
+            )
+            # The chart's table is staged there until it is uploaded; by default that is the home folder.
+            with patch.dict(os.environ, WANDB_DATA_DIR=str(self._folder.path.absolute() / "wandb")):
+                self._run.log({CHART: chart})

@@ -1,0 +1,77 @@
+import os
+import tempfile
+from pathlib import Path
+
+# Before anything imports torch or wandb. Child processes inherit all of it.
+_SCRATCH = tempfile.TemporaryDirectory(prefix="airfl-tests-")
+for _name in [name for name in os.environ if name.startswith("WANDB_")]:
+    del os.environ[_name]
+os.environ |= {
+    "WANDB_MODE": "offline",
+    "WANDB_ERROR_REPORTING": "false",
+    "WANDB_BASE_URL": "http://127.0.0.1:9",
+    "WANDB_CONFIG_DIR": _SCRATCH.name,
+    "WANDB_CACHE_DIR": _SCRATCH.name,
+    "WANDB_DATA_DIR": _SCRATCH.name,
+    "NETRC": f"{_SCRATCH.name}/netrc",
+    "GLOO_SOCKET_IFNAME": "lo" if os.uname().sysname == "Linux" else "lo0",
+    # Two test processes share the cores, and equal thread counts give equal bits.
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])),
+}
+
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Each test works in an empty folder, and leaves no seed behind."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("PL_GLOBAL_SEED", raising=False)
+
+
+@pytest.fixture(scope="session")
+def tiny_npz(tmp_path_factory):
+    """Three noisy classes of 6×6 images: 210 to train on, and a prime number, 1,009, held out."""
+    generator = np.random.default_rng(0)
+    centres = generator.normal(size=(3, 6, 6))
+    arrays = {}
+    for split, count in (("train", 210), ("test", 1009)):
+        labels = np.arange(count) % 3
+        arrays[f"x_{split}"] = (centres[labels] + 2 * generator.normal(size=(count, 6, 6))).astype(np.float32)
+        arrays[f"y_{split}"] = labels
+    path = tmp_path_factory.mktemp("data") / "tiny.npz"
+    np.savez(path, **arrays)
+    return path
+
+
+@pytest.fixture(scope="session")
+def tiny(tiny_npz):
+    """Flags of a `fit` that takes a fraction of a second. Later flags override them."""
+    return [
+        f"--data.dataset={tiny_npz}",
+        "--data.num_clients=7",
+        "--data.batch_size=4",
+        "--model.network.hidden_sizes=[8]",
+        "--model.learning_rate=0.05",
+        "--trainer.max_steps=20",
+        "--trainer.val_check_interval=10",
+        "--trainer.accelerator=cpu",
+        "--trainer.enable_progress_bar=false",
+        "--wandb.mode=disabled",
+    ]
+
+
+@pytest.fixture
+def mnist_root():
+    root = os.environ.get("AIRFL_DATA_ROOT")
+    if not root or not (Path(root) / "MNIST" / "raw").is_dir():
+        pytest.skip("needs full MNIST in $AIRFL_DATA_ROOT/MNIST/raw")
+    return root

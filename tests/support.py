@@ -1,0 +1,93 @@
+"""Running the product, and reading what it wrote with none of its own code."""
+
+import csv
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+from airfl_lightning.cli.main import main
+
+CHECKOUT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "airfl_lightning"]
+
+
+def airfl(*arguments, status=0, timeout=300, **options):
+    """The real command, in a process of its own."""
+    result = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, check=False, **options
+    )
+    assert result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def fit(run_dir, *flags, status=0):
+    """`fit` in this process, which saves the seconds that the imports take."""
+    assert main(["fit", *map(str, flags), f"--run_dir={run_dir}"]) == status
+    return Path(run_dir)
+
+
+def metrics(run_dir):
+    with (Path(run_dir) / "metrics.csv").open(newline="") as file:
+        return [{name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)]
+
+
+def summary(run_dir):
+    return json.loads((Path(run_dir) / "summary.json").read_text())
+
+
+def checkpoint(run_dir):
+    return torch.load(Path(run_dir) / "checkpoints" / "last.ckpt", weights_only=True)
+
+
+def weights(run_dir):
+    return torch.cat([tensor.flatten() for tensor in checkpoint(run_dir)["state_dict"].values()])
+
+
+def assert_same_run(one, other):
+    assert (Path(one) / "metrics.csv").read_text() == (Path(other) / "metrics.csv").read_text()
+    assert torch.equal(weights(one), weights(other))
+
+
+def wait_until(condition, timeout_s=120):
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        assert time.monotonic() < deadline, "the awaited condition never held"
+        time.sleep(0.02)
+
+
+def wandb_pieces(run_dir):
+    """Each offline W&B file of a run folder, as its run record, its history and its metric definitions."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    pieces = []
+    for path in sorted(Path(run_dir).glob("wandb/offline-run-*/run-*.wandb")):
+        records = [Record.FromString(data) for data in _leveldb_records(path.read_bytes())]
+        history = [
+            {item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in record.history.item}
+            for record in records
+            if record.HasField("history")
+        ]
+        run = next(record.run for record in records if record.HasField("run"))
+        config = {item.key: json.loads(item.value_json) for item in run.config.update}
+        definitions = [record.metric for record in records if record.HasField("metric")]
+        pieces.append({"run": run, "config": config, "history": history, "metrics": definitions, "records": records})
+    return pieces
+
+
+def _leveldb_records(content, block=32768, header=7):
+    """W&B's file is a LevelDB log: fragments of (checksum, length, kind, data) in blocks of 32 KiB."""
+    position, fragments = header, b""
+    while position + header <= len(content):
+        if block - position % block < header:
+            position += block - position % block
+            continue
+        length, kind = int.from_bytes(content[position + 4 : position + 6], "little"), content[position + 6]
+        fragments += content[position + header : position + header + length]
+        position += header + length
+        if kind in (1, 4):  # whole, or the last fragment
+            yield fragments
+            fragments = b""
