@@ -1,0 +1,146 @@
+"""``sweep``: many runs from one file."""
+
+import argparse
+import shlex
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from airfl_lightning.cli.flags import Parser
+from airfl_lightning.config.files import read_yaml
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments import sweep
+from airfl_lightning.experiments.sweep.local import WORKERS, usable_cores
+from airfl_lightning.experiments.sweep.record import FILE_NAME, Record
+from airfl_lightning.experiments.sweep.slurm import LOG_FOLDER, check_cluster
+from airfl_lightning.experiments.sweep.states import ERROR_FILE, folder_states
+from airfl_lightning.experiments.sweep.trials import describe
+from airfl_lightning.experiments.sweep.validation import validate
+
+# Each worker holds its own torch and data set.
+_MAX_DEFAULT_WORKERS = 8
+_MAX_ERRORS_SHOWN = 10
+
+
+def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """This command's own arguments, and the flags of ``fit`` with their values."""
+    own: list[str] = []
+    overrides: list[str] = []
+    awaits_value = False
+    for argument in arguments:
+        flag, joined, _ = argument.partition("=")
+        is_override = flag.startswith("--") and ("." in flag or flag == "--seed_everything")
+        (overrides if is_override or awaits_value else own).append(argument)
+        awaits_value = is_override and not joined
+    return own, overrides
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        "sweep",
+        "A grid or random search from a file in W&B's sweep format. The same command again runs what is unfinished.",
+        epilog="A dotted flag of fit, such as --trainer.max_steps 200, applies to every trial.",
+    )
+    parser.add_argument("file", nargs="?", metavar="FILE", help="the sweep file")
+    parser.add_argument("--out", required=True, metavar="DIR", help="gets one run folder for each trial")
+    parser.add_argument("--executor", choices=("local", "slurm"), default="local", help="default: local")
+    parser.add_argument(
+        "--workers",
+        type=int,
+        metavar="N",
+        help=f"local trials at a time; default: one for each core, up to {_MAX_DEFAULT_WORKERS}",
+    )
+    parser.add_argument("--profile", metavar="FILE", help="the cluster profile for --executor slurm")
+    views = parser.add_mutually_exclusive_group()
+    views.add_argument("--dry_run", action="store_true", help="check and list the trials, and start none")
+    views.add_argument("--status", action="store_true", help="count the trials by state; quicker without FILE")
+    own, overrides = _split(arguments)
+    given = parser.parse_args(own, argparse.Namespace(overrides=overrides))
+
+    if given.file is None and (overrides or not given.status):
+        raise InputError("the sweep file is missing: airfl sweep FILE --out DIR")
+    if not given.out.strip():
+        raise InputError("out is empty: name a folder")
+    if given.executor == "slurm" and given.workers is not None:
+        raise InputError("--workers is refused with --executor slurm: set array_limit in the profile")
+    if given.executor == "local" and given.profile is not None:
+        raise InputError("--profile is refused without --executor slurm")
+    if given.workers is None:
+        given.workers = min(usable_cores(), _MAX_DEFAULT_WORKERS)
+    WORKERS.check_whole("workers", given.workers)
+    return given
+
+
+def main(arguments: Sequence[str]) -> int:
+    given = _parse(arguments)
+    out, on_slurm = Path(given.out).expanduser(), given.executor == "slurm"
+    record = Record.read(out)
+    if given.file is None:
+        if not record.rounds:
+            raise InputError(f"out = {out} is refused: no sweep has started there, as it has no {FILE_NAME}")
+        _print_states(folder_states(record.rounds, out), out)
+        return 0
+
+    definition = read_yaml(given.file)
+    profile = sweep.Profile() if given.profile is None else sweep.read_profile(given.profile)
+    if on_slurm and not (given.status or given.dry_run):
+        check_cluster(out)
+    trials = sweep.expand(definition, Path(given.file).expanduser().parent, given.overrides)
+    _print_notes(trials, record, out)
+    status = 0
+    if given.dry_run:
+        validate(trials, out, for_cluster=on_slurm)
+        _print_trials(trials, out)
+    elif on_slurm and not given.status:
+        _print_jobs(sweep.submit(trials, out, profile), out)
+    elif not given.status:
+        try:
+            states = sweep.run_local(trials, out, given.workers)
+            status = int(any(state in ("failed", "interrupted", "pending") for state in states.values()))
+        except sweep.SweepInterrupted as interruption:
+            print("Interrupted. The same command resumes the sweep.")
+            status = 128 + interruption.signal
+    _print_states(sweep.trial_states(trials, out), out)
+    return status
+
+
+def _print_notes(trials: Sequence[sweep.Trial], record: Record, out: Path) -> None:
+    names = {trial.folder_name for trial in trials}
+    if repeats := len(trials) - len(names):
+        print(f"Trials that repeat another's settings, and share its run: {repeats} of {len(trials)}.", flush=True)
+    if others := [name for name in record.rounds if name not in names and (out / name).exists()]:
+        print(
+            f"Runs in {out} with settings that this sweep does not have: {len(others)}, such as {others[0]}. "
+            "They are not reused, and they stay.",
+            flush=True,
+        )
+
+
+def _print_trials(trials: Sequence[sweep.Trial], out: Path) -> None:
+    states = sweep.trial_states(trials, out)
+    varying = [key for key, value in trials[0].flags.items() if any(trial.flags[key] != value for trial in trials)]
+    width = max(map(len, states))
+    for trial in trials:
+        flags = describe({key: trial.flags[key] for key in varying})
+        print(f"{states[trial.folder_name]:<12}{trial.folder_name:<{width}}  {flags}".rstrip())
+
+
+def _print_jobs(jobs: Mapping[str, str], out: Path) -> None:
+    if not jobs:
+        print("There is nothing to submit.")
+        return
+    print(
+        f"Submitted {len(jobs)} of the trials as job {next(iter(jobs.values())).partition('_')[0]}, "
+        f"with logs in {out / LOG_FOLDER}. Follow them with: airfl sweep --out {shlex.quote(str(out))} --status"
+    )
+
+
+def _print_states(states: Mapping[str, str], out: Path) -> None:
+    counts = Counter(states.values())
+    tally = ", ".join(f"{counts[state]} {state}" for state in sweep.STATES if counts[state])
+    print(f"{len(states)} {'trial' if len(states) == 1 else 'trials'} in {out}: {tally}")
+    failed = [out / name for name, state in states.items() if state == "failed"]
+    for path in failed[:_MAX_ERRORS_SHOWN]:
+        report = path / ERROR_FILE
+        lines = report.read_text(encoding="utf-8", errors="replace").strip().splitlines() if report.exists() else []
+        print(f"  failed: {report}\n    {lines[-1][:300]}" if lines else f"  failed: {path}")

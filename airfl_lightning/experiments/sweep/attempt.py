@@ -1,0 +1,92 @@
+"""Running one trial in this process, which is a local worker or a SLURM task."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from types import FrameType
+from unittest.mock import patch
+
+from airfl_lightning.errors import InputError, StorageError
+from airfl_lightning.experiments.sweep.states import ERROR_FILE
+from airfl_lightning.runs.folder import RunFolder
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+# By these, Lightning would take a trial for one rank of a larger job, and W&B all trials for one run.
+_FOREIGN = ("SLURM_NTASKS", "SLURM_PROCID", "TORCHELASTIC_RUN_ID", "RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
+_FOREIGN_WANDB = ("WANDB_RUN_ID", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
+_POLL_S = 0.2
+
+
+@contextlib.contextmanager
+def as_a_lone_process() -> Iterator[None]:
+    with patch.dict(os.environ):
+        for name in _FOREIGN + _FOREIGN_WANDB:
+            os.environ.pop(name, None)
+        yield
+
+
+class StopRequest:
+    """Keeps a signal that comes while ``fit`` is not listening, and repeats it until ``fit`` is."""
+
+    def __init__(self) -> None:
+        self.signal: signal.Signals | None = None
+        for number in STOP_SIGNALS:
+            signal.signal(number, self.note)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+
+    def note(self, number: int, frame: FrameType | None = None) -> None:
+        self.signal = self.signal or signal.Signals(number)
+
+    @contextlib.contextmanager
+    def passed_on(self) -> Iterator[None]:
+        is_over = threading.Event()
+
+        def repeat() -> None:
+            while not is_over.wait(_POLL_S):
+                if self.signal:
+                    os.kill(os.getpid(), signal.SIGTERM)
+
+        thread = threading.Thread(target=repeat)
+        thread.start()
+        try:
+            yield
+        finally:
+            is_over.set()
+            thread.join()
+
+
+def attempt(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
+    """Run or resume the trial in ``path``: finished, diverged, interrupted, or failed with its ``ERROR_FILE``."""
+    try:
+        with as_a_lone_process():
+            from airfl_lightning.config.parser import silence_frameworks
+            from airfl_lightning.runs.fit import Run
+
+            silence_frameworks()
+            while RunFolder(path).is_in_use() and not stop.signal:  # a killed sweep's worker may still be saving
+                time.sleep(_POLL_S)
+            if stop.signal:
+                return "interrupted"
+            (path / ERROR_FILE).unlink(missing_ok=True)
+            run = Run(arguments)
+            with stop.passed_on():
+                outcome = run.execute()
+    except Exception as error:
+        write_error(path, f"{error}\n" if isinstance(error, InputError | StorageError) else traceback.format_exc())
+        return "failed"
+    if outcome.signal:
+        stop.note(outcome.signal)
+    return outcome.status
+
+
+def write_error(path: Path, text: str) -> None:
+    try:
+        path.mkdir(exist_ok=True)
+        (path / ERROR_FILE).write_text(text, encoding="utf-8")
+    except OSError:  # a full disk may be the very error
+        os.write(2, text.encode())

@@ -1,0 +1,166 @@
+"""Running a sweep on this machine."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Iterator, Sequence
+from multiprocessing.connection import Pipe, wait
+from pathlib import Path
+from types import FrameType
+
+from tqdm import tqdm
+
+from airfl_lightning.checks import Range
+from airfl_lightning.experiments.sweep.attempt import STOP_SIGNALS, write_error
+from airfl_lightning.experiments.sweep.record import claimed
+from airfl_lightning.experiments.sweep.states import ENDED, trial_states, with_a_job
+from airfl_lightning.experiments.sweep.trials import Trial, distinct
+from airfl_lightning.experiments.sweep.validation import validate
+
+WORKERS = Range(1, 256)
+_POLL_S = 0.2
+
+
+class SweepInterrupted(KeyboardInterrupt):
+    """A signal stopped the sweep, and the trials that were running have saved."""
+
+    def __init__(self, received: signal.Signals) -> None:
+        super().__init__(received.name)
+        self.signal = received
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_local(trials: Sequence[Trial], out: Path, workers: int) -> dict[str, str]:
+    """Check all trials, run those that have neither ended nor a SLURM job, and return ``trial_states``.
+
+    A failed trial does not stop the others. A signal raises ``SweepInterrupted``.
+    """
+    WORKERS.check_whole("workers", workers)
+    trials = distinct(trials)
+    validate(trials, out)
+    with claimed(out, trials):
+        queued, states = with_a_job(out), trial_states(trials, out)
+        left = [trial for trial in trials if states[trial.folder_name] not in ENDED and trial.folder_name not in queued]
+        if left:
+            with tqdm(total=len(trials), initial=len(trials) - len(left), unit="trial", disable=None) as bar:
+                _Pool(left, out, workers, bar).run()
+    return trial_states(trials, out)
+
+
+def worker_environment(slot: int, workers: int, gpus: int) -> dict[str, str]:
+    """A share of the cores, one of the GPUs, and this process's import path for the user's own classes."""
+    environment = dict(os.environ, PYTHONPATH=os.pathsep.join(path or str(Path.cwd()) for path in sys.path))
+    # By the workers asked for, not those needed: the last trial to resume gets the threads, and bits, it had.
+    environment.setdefault("OMP_NUM_THREADS", str(max(1, usable_cores() // workers)))
+    if gpus > 1:
+        visible = environment.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus))))
+        environment["CUDA_VISIBLE_DEVICES"] = visible.split(",")[slot % gpus]
+    return environment
+
+
+class _Worker:
+    """A fresh interpreter: a fork inherits torch's threads, and multiprocessing runs the caller's script again."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        self.trial: Trial | None = None
+        self.connection, theirs = Pipe()
+        command = [sys.executable, "-P", "-m", f"{__package__}.worker", str(theirs.fileno())]
+        # The child inherits the mask, so a Ctrl-C waits until its handlers are in place.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        try:
+            self.process = subprocess.Popen(
+                command, env=environment, stdin=subprocess.DEVNULL, pass_fds=[theirs.fileno()]
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+            theirs.close()
+
+    def send(self, message: tuple[list[str], Path] | None) -> None:
+        """A trial, or None to make it save and leave."""
+        with contextlib.suppress(OSError):  # `answer` reports a dead worker
+            self.connection.send(message)
+
+    def answer(self) -> str | None:
+        """Its trial's status, ``died``, or None while it works."""
+        try:
+            if self.connection.poll():
+                return self.connection.recv()
+        except (EOFError, OSError):
+            return "died"
+        return None if self.process.poll() is None else "died"
+
+    def close(self) -> int:
+        self.connection.close()
+        return self.process.wait()
+
+
+class _Pool:
+    """Unlike those of the standard library, it outlives a worker and knows which trial that worker had."""
+
+    def __init__(self, trials: Sequence[Trial], out: Path, size: int, bar: tqdm) -> None:
+        self._waiting = deque(trials)
+        self._out = out.absolute()
+        self._size = size
+        self._bar = bar
+        self._workers: dict[int, _Worker] = {}
+        self._signal: signal.Signals | None = None
+
+    def run(self) -> None:
+        with self._listening():
+            try:
+                while not self._signal and (busy := self._hand_out()):
+                    wait([worker.connection for worker in busy], _POLL_S)
+                    self._collect()
+            finally:
+                for worker in self._workers.values():
+                    worker.send(None)
+                for worker in self._workers.values():
+                    worker.close()
+        if self._signal:
+            raise SweepInterrupted(self._signal)
+
+    def _hand_out(self) -> list[_Worker]:
+        import torch
+
+        for slot in range(self._size):
+            if self._waiting and slot not in self._workers:
+                self._workers[slot] = _Worker(worker_environment(slot, self._size, torch.cuda.device_count()))
+            if self._waiting and (worker := self._workers[slot]).trial is None:
+                worker.trial = trial = self._waiting.popleft()
+                worker.send((trial.fit_arguments(self._out), self._out / trial.folder_name))
+        return [worker for worker in self._workers.values() if worker.trial]
+
+    def _collect(self) -> None:
+        for slot, worker in list(self._workers.items()):
+            if worker.trial is None or (status := worker.answer()) is None:
+                continue
+            path, worker.trial = self._out / worker.trial.folder_name, None
+            self._bar.update(status != "interrupted")
+            if status not in ENDED:  # whatever went wrong, the next trial starts in a clean process
+                code = self._workers.pop(slot).close()
+                if status == "died":
+                    cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
+                    write_error(path, f"The worker died ({cause}). If memory ran out, use fewer workers.\n")
+
+    @contextlib.contextmanager
+    def _listening(self) -> Iterator[None]:
+        numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        before = {number: signal.signal(number, self._note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        if number == self._signal == signal.SIGINT:  # a second Ctrl-C does not wait for the checkpoints
+            for worker in self._workers.values():
+                worker.process.kill()
+        self._signal = self._signal or signal.Signals(number)

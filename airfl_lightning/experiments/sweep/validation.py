@@ -1,0 +1,40 @@
+"""Refusing a sweep before any of its trials starts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from airfl_lightning.config.keys import refuse_changes
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.sweep.attempt import as_a_lone_process
+from airfl_lightning.experiments.sweep.states import ENDED, trial_states
+from airfl_lightning.experiments.sweep.trials import Trial, distinct, naming_the_trial, progress
+from airfl_lightning.runs.folder import RunFolder
+
+
+def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> None:
+    """Make every check that ``fit`` makes before its first round, and write nothing under ``out``."""
+    from airfl_lightning.runs.fit import Run
+
+    if RunFolder(out).summary_path.exists():
+        raise InputError(f"out = {out} is refused: it is the folder of one run")
+    states = trial_states(trials, out)
+    placement = ["--trainer.accelerator=cpu", "--trainer.devices=1"] if for_cluster else []  # login nodes have no GPU
+    with as_a_lone_process():
+        for trial in progress(distinct(trials), "checking"):
+            with naming_the_trial(trial.flags):
+                if for_cluster and trial.settings["trainer.enable_checkpointing"] is False:
+                    raise InputError("trainer.enable_checkpointing = false is refused: a requeued trial must resume")
+                _refuse_another_run(trial, RunFolder(out / trial.folder_name))
+                if states[trial.folder_name] not in ENDED:
+                    Run([*trial.fit_arguments(out), *placement])
+
+
+def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
+    stored, summary = folder.read_config(), folder.read_summary()
+    if stored and summary:
+        refuse_changes(stored, trial.settings, f"The run in {folder.path}")
+        if summary["status"] in ENDED and summary["rounds"] > trial.rounds:
+            raise InputError(
+                f"trainer.max_steps = {trial.rounds} is refused: {folder.path} holds {summary['rounds']} rounds. "
+                "A shorter sweep needs another --out."
+            )
