@@ -1,7 +1,9 @@
 """The LightningModule: one training step is one round."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -21,6 +23,7 @@ from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.inspection import inspect_network, run_network
 from airfl_lightning.gradients.selection import ENGINE_NAMES, select_engine
+from airfl_lightning.lookahead import Lookahead
 from airfl_lightning.networks import MLP, Network
 from airfl_lightning.optimization import make_optimizer
 from airfl_lightning.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
@@ -98,8 +101,7 @@ class AirFLModule(pl.LightningModule):
         gradients = self.engine.chunks(batch, self._own_clients, losses, optimizer.param_groups[0]["lr"])
         self.reception = self.aircomp._aggregate(
             gradients,
-            batch.round_index,
-            like=self.engine.like,
+            self._plan(batch.round_index),
             diagnostics=self.is_logged_round,
             sum_over_ranks=self._sum_over_ranks,
             adds_noise=trainer.is_global_zero,
@@ -147,8 +149,8 @@ class AirFLModule(pl.LightningModule):
     def _flush(self) -> None:
         self._round_log.flush(self.trainer.loggers)
 
-    def _check_finite(self, what: str, values: Tensor) -> None:
-        if not values.isfinite().all():
+    def _check_finite(self, what: str, value: Tensor) -> None:
+        if not math.isfinite(value):
             self._flush()
             raise DivergedError(f"the {what} stopped being finite by round {self.global_step}")
 
@@ -193,7 +195,7 @@ class AirFLModule(pl.LightningModule):
         self._build_network(list(data.data.x_train.shape[1:]), data.data.num_classes)
         self.network.to("cpu", torch.float64 if trainer.precision == "64-true" else torch.float32)
         data.sampler.place(torch.device("cpu"), torch.float64 if trainer.precision == "64-true" else torch.float32)
-        probe = RoundBatch(data.sampler, 0, self.local_steps)
+        probe = data.sampler.draw(0, self.local_steps)
         with torch.inference_mode(False), torch.enable_grad():
             inputs = probe.take(slice(1))[0][0]
             is_random = inspect_network(self.network, inputs, data.data.num_classes)
@@ -235,6 +237,8 @@ class AirFLModule(pl.LightningModule):
     def on_fit_start(self) -> None:
         assert self._prepared_for is not None
         self._prepared_for.sampler.place(self.device, self.engine.like.dtype)
+        draws = self.aircomp.link.num_clients * self.aircomp.channel.subchannels
+        self._plan = Lookahead(partial(self.aircomp._plan, like=self.engine.like), draws)
 
     def on_validation_start(self) -> None:
         # A mean of hits, because torchmetrics' Accuracy divides in float32 and gives 0.90100002 for 0.901.

@@ -22,7 +22,7 @@ class InterruptedRunError(Exception):
         self.signal = received
 
 
-class Preemption(pl.Callback):
+class Preemption:
     """The handler only sets a flag. Between rounds the ranks agree on it, and stop together."""
 
     def __init__(self) -> None:
@@ -30,14 +30,14 @@ class Preemption(pl.Callback):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        before = self._install()
+        before = self.install()
         try:
             yield
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler or signal.SIG_DFL)
 
-    def _install(self) -> dict[int, Any]:
+    def install(self) -> dict[int, Any]:
         if threading.current_thread() is not threading.main_thread():
             return {}
         return {number: signal.signal(number, self._note) for number in _SIGNALS}
@@ -46,9 +46,6 @@ class Preemption(pl.Callback):
         if number == self._received == signal.SIGINT:
             raise KeyboardInterrupt  # a second Ctrl-C does not wait for the round
         self._received = self._received or number
-
-    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._install()  # Lightning has just set its own, which talks to other ranks in mid-round
 
     def stop_if_asked(self, trainer: pl.Trainer) -> None:
         received = self._received

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pytorch_lightning as pl
@@ -12,6 +13,7 @@ from airfl_lightning.data.datasets import Dataset, check_dataset_name, load_data
 from airfl_lightning.data.partitions import Partition, Shards
 from airfl_lightning.data.rounds import RoundBatch, RoundSampler
 from airfl_lightning.errors import InputError
+from airfl_lightning.lookahead import Lookahead
 from airfl_lightning.randomness import Purpose, generator, resolve_seed
 
 _HELD_OUT_BATCH_SIZE = 500
@@ -73,7 +75,8 @@ class FederatedDataModule(pl.LightningDataModule):
         """An endless stream that starts after the last finished round. There are no epochs."""
         done = self.trainer.global_step if self.trainer else 0
         steps = getattr(self.trainer.lightning_module, "local_steps", 1) if self.trainer else 1
-        return (RoundBatch(self.sampler, round_index, steps) for round_index in itertools.count(done + 1))
+        draw = Lookahead(partial(self.sampler.draw, steps=steps), steps * self.num_clients * self.batch_size)
+        return map(draw, itertools.count(done + 1))
 
     def val_dataloader(self) -> "_HeldOutBatches":
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

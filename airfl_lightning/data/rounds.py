@@ -25,10 +25,11 @@ class RoundSampler:
         """Move the data once. It stays in float32, and only what is gathered becomes ``dtype``."""
         self.inputs, self.labels, self.dtype = self.inputs.to(device), self.labels.to(device), dtype
 
-    def draw(self, round_index: int, steps: int) -> Tensor:
-        """Sample indices [steps, K, b]. Those of a step do not depend on how many steps follow."""
+    def draw(self, round_index: int, steps: int = 1) -> "RoundBatch":
+        """The samples of a local step do not depend on how many steps follow."""
         uniform = generator(self._seed, Purpose.BATCH, round_index).random((steps, len(self._sizes), self.batch_size))
-        return to_device(self._members[self._starts + (uniform * self._sizes).astype(np.int64)], self.labels)
+        indices = self._members[self._starts + (uniform * self._sizes).astype(np.int64)]
+        return RoundBatch(self, round_index, to_device(indices, self.labels))
 
     def sample_weights(self) -> np.ndarray:
         """Each training sample's weight in F = (1/K) Σ F_k, [N]."""
@@ -39,18 +40,14 @@ class RoundSampler:
 class RoundBatch:
     """One round's batch [K, b, ...]. Only a chunk of it is ever in memory, so K costs no memory."""
 
-    def __init__(self, sampler: RoundSampler, round_index: int, steps: int = 1) -> None:
+    def __init__(self, sampler: RoundSampler, round_index: int, indices: Tensor) -> None:
         self.round_index = round_index
         self.batch_size = sampler.batch_size
         self._sampler = sampler
-        self._steps = steps
-        self._indices: Tensor | None = None
+        self._indices = indices
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         """Inputs [C, b, ...] and labels [C, b] of these clients, for one local step."""
-        sampler = self._sampler
-        if self._indices is None:
-            self._indices = sampler.draw(self.round_index, self._steps)
-        indices = self._indices[step, clients]
-        inputs = sampler.inputs.index_select(0, indices.flatten()).to(sampler.dtype)
-        return inputs.unflatten(0, indices.shape), sampler.labels.take(indices)
+        sampler, indices = self._sampler, self._indices[step, clients]
+        inputs = sampler.inputs.index_select(0, indices.view(-1)).to(sampler.dtype)
+        return inputs.view(*indices.shape, *inputs.shape[1:]), sampler.labels.take(indices)

@@ -12,7 +12,7 @@ from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
 
 # Bounds on one chunk. They keep memory independent of K, and a CPU's working set in its cache.
-_SAMPLES_PER_CHUNK = {"cpu": 2048, "accelerator": 16384}
+_SAMPLES_PER_CHUNK = {"cpu": 4096, "accelerator": 16384}
 _ROW_ENTRIES_PER_CHUNK = {"cpu": 2**21, "accelerator": 2**26}
 
 

@@ -62,7 +62,7 @@ class Run:
         self._uses_wandb = options["logger"] is not False
         self.trainer: pl.Trainer = make_trainer(
             options,
-            [self._keeper.preemption, self._keeper],
+            [self._keeper],
             [self._wandb, *loggers] if self._uses_wandb else loggers,
         )
         if not plan.has_ended:

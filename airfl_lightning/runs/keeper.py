@@ -73,6 +73,9 @@ class RunKeeper(pl.Callback):
         self.metrics.write_until(trainer.global_step)
         self.metrics.file.sync()
 
+    def on_train_start(self, *args: Any) -> None:
+        self.preemption.install()  # Lightning has just set its own handler, which talks to other ranks in mid-round
+
     def on_train_batch_start(self, trainer: pl.Trainer, *args: Any) -> None:
         try:
             self.preemption.stop_if_asked(trainer)
@@ -101,7 +104,7 @@ class RunKeeper(pl.Callback):
         if trainer.global_step == self._saved_round:
             return
         largest = torch.stack([parameter.detach().abs().max() for parameter in self._module.engine.parameters.values()])
-        self._module._check_finite("weights", largest)
+        self._module._check_finite("weights", largest.max())
         if trainer.is_global_zero:
             self._write_metrics(trainer)
         if self._plan.config["trainer"]["enable_checkpointing"] is not False:

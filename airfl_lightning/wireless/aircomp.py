@@ -1,7 +1,6 @@
 """The AirComp layer."""
 
 import copy
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -18,13 +17,13 @@ from airfl_lightning.wireless.channel import Channel
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.reception import Reception
-from airfl_lightning.wireless.schemes.base import Precoding, Scheme
+from airfl_lightning.wireless.round_plan import RoundPlan, plan_round
+from airfl_lightning.wireless.schemes.base import Scheme
 from airfl_lightning.wireless.schemes.ideal import Ideal
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
 from airfl_lightning.wireless.superposition import Superposition, spread_over_entries
 
 _MAX_FADING_DRAWS = 10_000_000
-_BUDGET_ROUNDING = 1e-9
 
 
 class AirComp(nn.Module):
@@ -88,9 +87,15 @@ class AirComp(nn.Module):
             budget=self.power.budget(dimension),
         )
         self.scheme.prepare(link)
-        self._check(self.scheme.precode(self.channel.draw_fading(self.seed, 0, num_clients).estimates, link), link)
+        # A trial round, so that a scheme that breaks the rules is refused before training.
+        plan_round(self.scheme, link, self.channel.draw_fading(self.seed, 0, num_clients), 0, torch.empty(0))
         variances = self.scheme.xi_variances(link) if self.scheme.unbiased else None
-        self._xi_variances = None if variances is None else np.full(num_clients, np.squeeze(variances), float)
+        self._weight_variances = (
+            None
+            if variances is None
+            else torch.from_numpy(np.full(num_clients, np.squeeze(variances)) / num_clients**2)
+        )
+        self._weight_variance_sum = 0.0 if self._weight_variances is None else float(self._weight_variances.sum())
         self._bound_paper = self.scheme.bound_paper(link) if self.scheme.unbiased else None
         self._link = link
 
@@ -102,98 +107,67 @@ class AirComp(nn.Module):
                 "they must be real floats, [clients, entries]"
             )
         self.prepare(*gradients.shape)
-        return self._aggregate([DenseGradients(slice(None), gradients)], round_index, like=gradients)
+        return self._aggregate([DenseGradients(slice(None), gradients)], self._plan(round_index, gradients))
+
+    def _plan(self, round_index: int, like: Tensor) -> RoundPlan:
+        fading = self.channel.draw_fading(self.seed, round_index, self.link.num_clients)
+        return plan_round(self.scheme, self.link, fading, round_index, like)
 
     def _aggregate(
         self,
         chunks: Iterable[ClientGradients],
-        round_index: int,
+        plan: RoundPlan,
         *,
-        like: Tensor,
         diagnostics: bool = True,
         sum_over_ranks: Callable[[Tensor], object] = lambda tensor: None,
         adds_noise: bool = True,
     ) -> Reception:
-        """One round on this process's clients, for the LightningModule. Exactly one process adds the noise.
-
-        G only scales the noise, so the weights are known before any gradient is, and one pass suffices.
-        """
-        link, over_the_air = self.link, not isinstance(self.scheme, Ideal)
-        fading = self.channel.draw_fading(self.seed, round_index, link.num_clients)
-        beta, receiver_scale = self._check(self.scheme.precode(fading.estimates, link), link)
-        arrivals = link.gains * fading.true * beta if over_the_air else beta
-        air = Superposition(
-            self.scheme,
-            weights=arrivals.real * receiver_scale,
-            power_shares=np.minimum(np.abs(beta) ** 2 / link.budget, 1),
-            clip_norm=self.power.gradient_bound,
-            dimension=link.dimension,
-            diagnostics=diagnostics,
-            like=like,
-        )
+        """One round on this process's clients, for the LightningModule. Exactly one process adds the noise."""
+        dimension, fixed_bound = self.link.dimension, self.power.gradient_bound
+        over_the_air = not isinstance(self.scheme, Ideal)
+        air = Superposition(self.scheme, plan, clip_norm=fixed_bound, dimension=dimension, diagnostics=diagnostics)
         for chunk in chunks:
             air.add(chunk)
 
         sum_over_ranks(air.per_client)
         squared_norms, sent = air.per_client
-        fixed_bound, fixed_symbol_bound = self.power.gradient_bound, self.scheme.symbol_bound(link)
         squared_bound = squared_norms.max() if fixed_bound is None else sent.new_full((), fixed_bound**2)
+        gradient_bound = squared_bound.sqrt()
+        fixed_symbol_bound = self.scheme.symbol_bound(self.link)
+        symbol_bound = gradient_bound if fixed_symbol_bound is None else sent.new_full((), fixed_symbol_bound)
         full_energy = squared_bound if fixed_symbol_bound is None else sent.new_full((), fixed_symbol_bound**2)
-        noise_deviations = np.atleast_1d(receiver_scale) * math.sqrt(link.noise_w / 2)
+        received = air.sums[0]
         if over_the_air and adds_noise:
-            noise = to_device(self.channel.draw_unit_noise(self.seed, round_index, link.dimension), air.sums)
-            scale = to_device(noise_deviations, air.sums) * full_energy.sqrt()
-            air.sums[0].addcmul_(noise, spread_over_entries(scale, link.dimension))
+            noise = to_device(self.channel.draw_unit_noise(self.seed, plan.round_index, dimension), received)
+            received.addcmul_(noise, spread_over_entries(plan.noise_deviations * symbol_bound, dimension))
         sum_over_ranks(air.sums)
 
-        estimate = self.scheme.decode(air.sums[0])
+        estimate = self.scheme.decode(received)
         divergences = {}
         if diagnostics:
-            measured = (estimate - air.sums[1]).square_().sum().to(sent.dtype)
-            divergences = {"ideal": air.sums[1], "measured": measured}
+            ideal = air.sums[1]
+            divergences = {"ideal": ideal, "measured": (estimate - ideal).square_().sum().to(sent.dtype)}
             if over_the_air:
-                divergences |= self._predict(squared_norms, squared_bound, full_energy, noise_deviations)
+                divergences |= self._predict(squared_norms, squared_bound, full_energy * plan.noise_energy)
             else:
-                divergences["expected"] = torch.zeros_like(measured)
+                divergences["expected"] = sent.new_zeros(())
         return Reception(
             estimate=estimate,
-            has_update=bool(noise_deviations.any()),
+            has_update=plan.has_update,
             squared_norms=squared_norms,
-            gradient_bound=squared_bound.sqrt(),
-            active_clients=int(np.count_nonzero(beta.any(axis=1))),
+            gradient_bound=gradient_bound,
+            active_clients=plan.active_clients,
             power_shares=sent / full_energy.clamp(min=torch.finfo(sent.dtype).tiny) if over_the_air else None,
             **divergences,
         )
 
-    def _predict(
-        self, squared_norms: Tensor, squared_bound: Tensor, full_energy: Tensor, noise_deviations: np.ndarray
-    ) -> dict[str, Tensor]:
-        if self._xi_variances is None:
+    def _predict(self, squared_norms: Tensor, squared_bound: Tensor, noise: Tensor) -> dict[str, Tensor]:
+        if self._weight_variances is None:
             return {}
-        link, blocks = self.link, len(noise_deviations)
-        block_sizes = np.diff(-(-np.arange(blocks + 1) * link.dimension // blocks))
-        noise = full_energy * float(block_sizes @ noise_deviations**2)
-        weight_variances = self._xi_variances / link.num_clients**2
         predictions = {
-            "expected": to_device(weight_variances, squared_norms) @ squared_norms + noise,
-            "bound": float(weight_variances.sum()) * squared_bound + noise,
+            "expected": to_device(self._weight_variances, squared_norms).dot(squared_norms) + noise,
+            "bound": noise.add(squared_bound, alpha=self._weight_variance_sum),
         }
         if self._bound_paper is not None:
             predictions["bound_paper"] = self._bound_paper * squared_bound
         return predictions
-
-    def _check(self, precoding: Precoding, link: Link) -> Precoding:
-        """Hold every scheme, a user's too, to the shapes and to the budget."""
-        refused = f"model.scheme = {type(self.scheme).__name__} is refused"
-        shape, scale = (link.num_clients, self.channel.subchannels), precoding.receiver_scale
-        if np.shape(precoding.beta) != shape or np.shape(scale) not in ((), (1,), shape[1:]):
-            raise InputError(
-                f"{refused}: beta has the shape {np.shape(precoding.beta)} and receiver_scale "
-                f"{np.shape(scale)}, but they must have {shape}, and () or {shape[1:]}"
-            )
-        if np.iscomplexobj(scale) or not np.isfinite(scale).all():
-            raise InputError(f"{refused}: its receiver_scale, {scale}, must be real and finite")
-        peak = np.abs(precoding.beta).max() ** 2 / link.budget
-        if not peak <= 1 + _BUDGET_ROUNDING and not isinstance(self.scheme, Ideal):
-            raise InputError(f"{refused}: |beta|² reaches {peak:.6g} times link.budget, which is the limit")
-        return precoding

@@ -10,7 +10,7 @@ import torch
 
 from airfl_lightning.checks import DISTANCE_M, NOISE_DBM, PATH_LOSS_EXPONENT, RHO, Range
 from airfl_lightning.errors import InputError
-from airfl_lightning.randomness import Purpose, generator, torch_seed
+from airfl_lightning.randomness import Purpose, generator, standard_normals
 
 
 class Fading(NamedTuple):
@@ -70,7 +70,6 @@ class Channel:
     def draw_unit_noise(self, seed: int, round_index: int, dimension: int) -> torch.Tensor:
         """Re(z) / √(σ²/2), [d]. The receiver discards Im(z), so that is never drawn.
 
-        Always in float32 on the CPU, so that runs are paired across devices and precisions.
+        Always in float32 on the host, so that runs are paired across devices and precisions.
         """
-        source = torch.Generator().manual_seed(torch_seed(seed, Purpose.NOISE, round_index))
-        return torch.randn(dimension, generator=source, dtype=torch.float32, device="cpu")
+        return torch.from_numpy(standard_normals(seed, Purpose.NOISE, round_index, dimension))
