@@ -181,7 +181,7 @@ class AirFLModule(pl.LightningModule):
         self._accuracy.reset()
         self._held_out_loss.reset()
         is_fit = self.trainer.state.fn == "fit"
-        self.log_dict(results, logger=not is_fit)  # for EarlyStopping and ModelCheckpoint
+        self.log_dict(results, logger=False if is_fit else None)  # for EarlyStopping and ModelCheckpoint
         if is_fit and not self.trainer.sanity_checking:
             self.record(results)
             self._check_finite("held-out loss", results[f"{stage}/loss"])

@@ -3,7 +3,7 @@
 import pytorch_lightning as pl
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 
-from airfl_lightning.checks import ROUNDS, check_name
+from airfl_lightning.checks import ROUNDS
 from airfl_lightning.errors import InputError
 
 PRECISIONS = ("32-true", "64-true", "bf16-mixed")
@@ -41,11 +41,19 @@ def refuse_strategy(name: str) -> InputError:
     )
 
 
+def check_precision(precision: object) -> None:
+    if str(precision) not in (*PRECISIONS, "32", "64", "bf16", "None"):
+        raise InputError(
+            f"trainer.precision = {precision} is refused: it must be one of {', '.join(PRECISIONS)}. Weights in "
+            "half precision would round the update away, and loss scaling would skip rounds"
+        )
+
+
 def check_trainer(trainer: pl.Trainer) -> None:
     # Exact types: DeepSpeed's strategy, which shards the weights, is a subclass of DDP's.
     if type(trainer.strategy) not in (SingleDeviceStrategy, DDPStrategy):
         raise refuse_strategy(type(trainer.strategy).__name__)
-    check_name("trainer.precision", trainer.precision, PRECISIONS)
+    check_precision(trainer.precision)
     for name, (harmless, reason) in REFUSED_OPTIONS.items():
         refuse_option(name, getattr(trainer, name, harmless[0]), harmless, reason)
     if trainer.strategy._layer_sync if isinstance(trainer.strategy, DDPStrategy) else None:

@@ -12,10 +12,7 @@ data:
     init_args:
       shards_per_client: 2
 model:
-  network:
-    class_path: MLP
-    init_args:
-      hidden_sizes: [200, 200] # ours
+  network: MLP # its size, 784-200-200-10, is ours
   learning_rate: 0.005
   channel:
     rho: 0.9 # ours

@@ -11,6 +11,8 @@ from airfl_lightning.errors import InputError
 
 _SWITCHES = ("-h", "--help", "--print_config")
 _SECTIONS = ("model", "data", "trainer", "wandb", "checkpoint")
+_CLASS_KEYS = {"class_path", "init_args"}
+_PYTHON_NULL = "None"  # as a W&B agent spells it
 _PLAIN_TEXT = ("--run_dir", "--ckpt_path", "--data.root", "--data.dataset", "--wandb.name", "--wandb.group")
 
 
@@ -48,22 +50,70 @@ def normalize_arguments(arguments: Sequence[str]) -> list[str]:
 
 
 def _read_value(flag: str, value: str) -> str:
+    if value == _PYTHON_NULL:
+        return "null"
     if flag in _PLAIN_TEXT:
         return value
     if flag in ("--model.seed", "--data.seed"):
         raise InputError(f"{flag} is refused: one seed decides every draw, so set --seed_everything")
     if number := whole_number(value):
         return str(number)
+    if flag == "--config":
+        return as_text(_read_config(value))
     if value.lstrip().startswith(("{", "[")) and "${" not in value:
-        return as_text(parse_yaml(value, flag))
-    if flag == "--config" and not value.lstrip().startswith("{"):
-        config = read_yaml(value)
-        for section in _SECTIONS:
-            if _names_file(config.get(section)):
-                config[section] = read_yaml(Path(value).parent / config[section])
-        # A section whose lines are all commented out reads as null.
-        return as_text({key: item for key, item in config.items() if item is not None or key not in _SECTIONS})
+        return as_text(_parse_inline(value, flag))
     return as_text(read_yaml(value)) if _names_file(value) else value
+
+
+def _parse_inline(text: str, flag: str) -> Any:
+    def with_nulls(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: with_nulls(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [with_nulls(item) for item in value]
+        return None if value == _PYTHON_NULL else value
+
+    return with_nulls(parse_yaml(text, flag))
+
+
+def _read_config(source: str) -> dict[str, Any]:
+    is_inline = source.lstrip().startswith("{")
+    config = _parse_inline(source, "--config") if is_inline else read_yaml(source)
+    for section in _SECTIONS:
+        if _names_file(config.get(section)):
+            config[section] = read_yaml(Path("." if is_inline else source).parent / config[section])
+        elif section in config and config[section] is None:  # all its lines are commented out
+            del config[section]
+    return _nest(config)
+
+
+def _nest(mapping: dict[str, Any]) -> dict[str, Any]:
+    """Dotted keys as nested ones. The parser would let `a: X` silently wipe an `a.b: 1` above it.
+
+    >>> _nest({"model.scheme.threshold": 1, "model": {"scheme": "Mine"}})
+    {'model': {'scheme': {'class_path': 'Mine', 'init_args': {'threshold': 1}}}}
+    """
+    nested: dict[str, Any] = {}
+    for key, value in mapping.items():
+        head, _, rest = str(key).partition(".")
+        if rest:
+            value = _nest({rest: value})
+        elif isinstance(value, dict) and head not in ("init_args", "dict_kwargs"):
+            value = _nest(value)
+        nested[head] = _merge(head, nested[head], value) if head in nested else value
+    return nested
+
+
+def _merge(key: str, one: Any, other: Any) -> dict[str, Any]:
+    sides = [{"class_path": side} if isinstance(side, str) else side for side in (one, other)]
+    if not all(isinstance(side, dict) for side in sides) or not (isinstance(one, dict) or isinstance(other, dict)):
+        raise InputError(f"The config sets {key} twice, to {one} and to {other}")
+    if any(side.keys() & _CLASS_KEYS for side in sides):
+        sides = [side if side.keys() & _CLASS_KEYS else {"init_args": side} for side in sides]
+    merged = dict(sides[0])
+    for name, value in sides[1].items():
+        merged[name] = _merge(f"{key}.{name}", merged[name], value) if name in merged else value
+    return merged
 
 
 def _names_file(value: object) -> bool:

@@ -78,7 +78,7 @@ def _bad_class(text: str, key: str) -> str | None:
         return f"{key}{f' = {class_path}' if class_path else ''} is refused: it cannot be imported ({reason})"
     name = _find(r"Expected a dot import path string: (\S+)", text)
     if not name and key in _CLASSES and not class_path:
-        name = _find(r"Import path (\S+) does not correspond", text)
+        name = _find(r"does not correspond to a subclass(?s:.*)Given value: (\S+)", text)
     if not name:
         return None
     built_in = _CLASSES.get(key, [])

@@ -135,6 +135,8 @@ def silence_frameworks() -> None:
         ".*is not used. HINT: If your intention",
         ".*It is recommended to use `self.log.*sync_dist",
         ".*The ``compute`` method of metric",
+        "(?s).*JsonargparseDeprecationWarning per type",
+        "(?s).*Changing class_path from",
         ".*GPU available but not used",
         ".*module\\(s\\) in eval mode",
         ".*LeafSpec.*is deprecated",

@@ -19,7 +19,7 @@ from airfl_lightning.callbacks.progress import RoundProgressBar
 from airfl_lightning.checks import ROUNDS, Range
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.runs.checkpoints import AtomicCheckpointIO
-from airfl_lightning.trainer_rules import REFUSED_OPTIONS, refuse_option, refuse_strategy
+from airfl_lightning.trainer_rules import REFUSED_OPTIONS, check_precision, refuse_option, refuse_strategy
 
 _STRATEGIES = ("auto", "ddp", "ddp_find_unused_parameters_true", "ddp_find_unused_parameters_false")
 # On top of those that the module refuses: these would break the run folder's promises.
@@ -70,6 +70,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
         refuse_option(name, options[name], harmless, reason)
     for name in ("max_steps", "log_every_n_steps", "val_check_interval"):
         ROUNDS.check_whole(f"trainer.{name}", options[name])
+    check_precision(options["precision"])  # on a CPU, Lightning would swap 16-mixed for another
     Range(1, 100_000).check_whole("trainer.num_nodes", options["num_nodes"])
     if str(options["devices"]).isdigit():
         Range(1, 256).check_whole("trainer.devices", int(options["devices"]))

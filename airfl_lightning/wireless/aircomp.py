@@ -90,11 +90,9 @@ class AirComp(nn.Module):
         # A trial round, so that a scheme that breaks the rules is refused before training.
         plan_round(self.scheme, link, self.channel.draw_fading(self.seed, 0, num_clients), 0, torch.empty(0))
         variances = self.scheme.xi_variances(link) if self.scheme.unbiased else None
-        self._weight_variances = (
-            None
-            if variances is None
-            else torch.from_numpy(np.full(num_clients, np.squeeze(variances)) / num_clients**2)
-        )
+        self._weight_variances = None
+        if variances is not None:
+            self._weight_variances = torch.from_numpy(np.full(num_clients, np.squeeze(variances)) / num_clients**2)
         self._weight_variance_sum = 0.0 if self._weight_variances is None else float(self._weight_variances.sum())
         self._bound_paper = self.scheme.bound_paper(link) if self.scheme.unbiased else None
         self._link = link
@@ -125,7 +123,10 @@ class AirComp(nn.Module):
         """One round on this process's clients, for the LightningModule. Exactly one process adds the noise."""
         dimension, fixed_bound = self.link.dimension, self.power.gradient_bound
         over_the_air = not isinstance(self.scheme, Ideal)
-        air = Superposition(self.scheme, plan, clip_norm=fixed_bound, dimension=dimension, diagnostics=diagnostics)
+        # Without a channel the estimate is the ideal mean; a second sum would differ from it by rounding.
+        air = Superposition(
+            self.scheme, plan, clip_norm=fixed_bound, dimension=dimension, with_mean=diagnostics and over_the_air
+        )
         for chunk in chunks:
             air.add(chunk)
 
@@ -145,7 +146,7 @@ class AirComp(nn.Module):
         estimate = self.scheme.decode(received)
         divergences = {}
         if diagnostics:
-            ideal = air.sums[1]
+            ideal = air.sums[-1]
             divergences = {"ideal": ideal, "measured": (estimate - ideal).square_().sum().to(sent.dtype)}
             if over_the_air:
                 divergences |= self._predict(squared_norms, squared_bound, full_energy * plan.noise_energy)

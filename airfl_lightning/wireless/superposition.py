@@ -27,15 +27,15 @@ class Superposition:
     """One process's part of a round. Both tensors add up over processes.
 
     Attributes:
-        sums: [1, d], or [2, d] with diagnostics: the noiseless estimate, and the ideal mean.
+        sums: [1, d], or [2, d] ``with_mean``: the noiseless estimate, and the ideal mean.
         per_client: [2, K]: ‖g_k‖² after clipping, and the energy sent times G²/B.
     """
 
     def __init__(
-        self, scheme: Scheme, plan: RoundPlan, *, clip_norm: float | None, dimension: int, diagnostics: bool
+        self, scheme: Scheme, plan: RoundPlan, *, clip_norm: float | None, dimension: int, with_mean: bool
     ) -> None:
         num_clients, subchannels = plan.weights.shape
-        self.sums = plan.weights.new_zeros((1 + diagnostics, dimension))
+        self.sums = plan.weights.new_zeros((1 + with_mean, dimension))
         self.per_client = plan.power_shares.new_zeros((2, num_clients))
         self._scheme = scheme
         self._plan = plan
