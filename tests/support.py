@@ -9,10 +9,12 @@ from pathlib import Path
 
 import torch
 
+from airfl_lightning import wireless
 from airfl_lightning.cli.main import main
 
 CHECKOUT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "airfl_lightning"]
+SCHEMES = [name for name in wireless.__all__ if wireless.Scheme in getattr(wireless, name).__mro__[1:]]
 
 
 def airfl(*arguments, status=0, timeout=300, **options):

@@ -1,0 +1,105 @@
+"""Networks, schemes and callbacks as a user would write them. The tests name them by class path."""
+
+import os
+import random
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import nn
+
+from airfl_lightning.data import Partition
+from airfl_lightning.runs import storage
+from airfl_lightning.wireless import Precoding, Scheme
+
+
+class Small(nn.Sequential):
+    """For the 6×6 test images, with one special layer in the middle."""
+
+    def __init__(self, middle: str = "none", classes: int = 3):
+        layers = {
+            "none": nn.Identity(),
+            "dropout": nn.Dropout(0.3),
+            "batch_norm": nn.BatchNorm1d(8),
+            "batch_statistics": nn.BatchNorm1d(8, track_running_stats=False),
+        }
+        super().__init__(nn.Flatten(), nn.Linear(36, 8), layers[middle], nn.ReLU(), nn.Linear(8, classes))
+
+
+class FrozenAndUnused(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.frozen = nn.Linear(36, 8).requires_grad_(False)
+        self.unused = nn.Linear(2, 2)
+        self.head = nn.Linear(8, 3)
+        self.register_buffer("scale", torch.tensor(2.0))
+
+    def forward(self, images):
+        return self.head(self.scale * self.frozen(images.flatten(1)).tanh())
+
+
+class Lazy(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.Flatten(), nn.LazyLinear(3))
+
+
+class PythonRandom(Small):
+    def forward(self, images):
+        return super().forward(images) * random.uniform(1, 100)
+
+
+class OverBudget(Scheme):
+    def precode(self, estimates, link):
+        return Precoding(2 * np.sqrt(link.budget) * np.ones_like(estimates), 1.0)
+
+
+class OneShard(Partition):
+    def split(self, labels, num_clients, generator):
+        return [np.arange(len(labels))]
+
+
+class Saboteur(pl.Callback):
+    """Does what SABOTAGE="moment:round:signal[:rank]" says. The config stays the same for the resumed run."""
+
+    def _strike(self, trainer, moment):
+        wanted, at_round, name, rank = f"{os.environ.get('SABOTAGE', 'never:0:')}:0".split(":")[:4]
+        if (wanted, int(at_round), int(rank)) == (moment, trainer.global_step, trainer.global_rank):
+            if name == "RAISE":
+                raise RuntimeError("sabotage")
+            os.kill(os.getpid(), getattr(signal, name))
+
+    def on_before_optimizer_step(self, trainer, *_):
+        self._strike(trainer, "step")
+
+    def on_validation_batch_end(self, trainer, *_):
+        self._strike(trainer, "validation")
+
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        if os.environ.get("SABOTAGE", "").startswith("flushed"):
+            pl_module._flush()
+        self._strike(trainer, "flushed")
+
+    def on_fit_end(self, trainer, *_):
+        self._strike(trainer, "end")
+
+    def on_save_checkpoint(self, trainer, *_):
+        if os.environ.get("SABOTAGE", "").startswith(f"write:{trainer.global_step}:"):
+
+            def cut_short(descriptor):
+                os.ftruncate(descriptor, 1000)
+                self._strike(trainer, "write")
+
+            storage.os.fsync = cut_short
+
+
+class WeightsPerRank(pl.Callback):
+    def on_train_end(self, trainer, pl_module):
+        flat = torch.cat([parameter.detach().flatten() for parameter in pl_module.parameters()])
+        torch.save(flat, Path(trainer.logger.save_dir) / f"rank{trainer.global_rank}.pt")
+
+
+class LogsItself(pl.Callback):
+    def on_train_batch_end(self, trainer, pl_module, *_):
+        pl_module.log("own/twice_the_round", 2.0 * trainer.global_step)

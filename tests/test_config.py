@@ -1,0 +1,241 @@
+"""What users type and save: read as they mean it, or refused by name."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+import yaml
+from support import CHECKOUT, airfl, fit, summary
+
+from airfl_lightning.cli.main import main
+from airfl_lightning.config.arguments import normalize_arguments
+from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.parser import run_cli
+from airfl_lightning.runs.fit import Run
+
+CLEAN = (
+    "# für später\nmodel:\n  channel:\n    noise_dbm: -1e2\n  scheme:\n    threshold: 1e-5\ndata:\n  num_clients: 010\n"
+)
+
+
+def settings(*arguments):
+    return flatten(run_cli("fit").parse(normalize_arguments(arguments)))
+
+
+def assert_refused(arguments, capsys, *causes):
+    before = sorted(Path().rglob("*"))
+    assert main(["fit", *arguments]) == 2
+    out, err = capsys.readouterr()
+    assert all(cause in err for cause in causes), err
+    assert (out, len(err.splitlines())) == ("", 1)
+    assert sorted(Path().rglob("*")) == before
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        b"\xfe\xff" + CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("\n", "\r\n").encode("cp1252"),
+        CLEAN.replace("  ", "\xa0\xa0").encode(),
+        (CLEAN + "trainer:\n  # max_steps: 5\n").encode(),
+    ],
+    ids=["clean", "bom", "powershell", "utf-16-be", "no mark", "code page", "pasted", "empty section"],
+)
+def test_a_saved_file_reads_like_a_clean_one(content):
+    Path("saved.yaml").write_bytes(content)
+    assert settings("--config", "saved.yaml") == settings() | {
+        "model.channel.noise_dbm": -100,
+        "model.scheme.threshold": 1e-5,
+    }
+
+
+def test_flags_take_numbers_in_every_notation():
+    found = settings(
+        *shlex.split("--model.channel.noise_dbm -1e2 --model.scheme.threshold 1e-5 --trainer.max_steps 1e4")
+    )
+    assert (found["model.channel.noise_dbm"], found["model.scheme.threshold"], found["trainer.max_steps"]) == (
+        -100,
+        1e-5,
+        10_000,
+    )
+    assert settings("--model.power.gradient_bound=None", "--data.root=None") == settings()
+
+
+def test_interpolation_sees_later_files_and_flags():
+    Path("one.yaml").write_text("data:\n  batch_size: ${data.num_clients}\ntrainer:\n  max_steps: ${seed_everything}\n")
+    Path("two.yaml").write_text("seed_everything: 77\n")
+    found = settings("-c", "one.yaml", "--config", "two.yaml", "--data.num_clients", "3")
+    assert (found["data.batch_size"], found["trainer.max_steps"]) == (3, 77)
+
+
+def test_dotted_keys_and_section_files_change_one_leaf():
+    Path("sub").mkdir()
+    Path("sub/model.yaml").write_text("channel:\n  noise_dbm: -30\n", encoding="utf-16")
+    Path("sub/all.yaml").write_text(
+        "data.partition.alpha: 0.3\ndata.partition: Dirichlet\nmodel.channel.rho: 0.5\nmodel: model.yaml\n"
+    )
+    found = settings("--config=sub/all.yaml")
+    assert (found["data.partition.alpha"], found["model.channel.rho"], found["model.channel.noise_dbm"]) == (
+        0.3,
+        0.5,
+        -30,
+    )
+    assert settings("--model=sub/model.yaml") == settings("--model.channel.noise_dbm=-30")
+
+
+def test_another_class_starts_from_its_own_defaults():
+    assert settings("--model.network=CNN")["model.network.hidden_sizes"] == [128]
+
+
+def test_names_ignore_case():
+    run = fit(
+        "run",
+        "--data.dataset=MNIST5k",
+        "--model.scheme.threshold=Communication",
+        "--model.gradients=LOOP",
+        "--trainer.max_steps=1",
+        "--wandb.mode=Disabled",
+    )
+    assert (summary(run)["threshold"], summary(run)["engine"]) == (0.5, "loop")
+
+
+@pytest.mark.parametrize("path", sorted((CHECKOUT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+def test_shipped_configs_are_valid(path, tiny_npz):
+    run = Run([f"--config={path}", f"--data.dataset={tiny_npz}"])
+    assert run.plan.objects["model"].aircomp.link.num_clients == 10
+
+
+def test_print_config_and_help_show_the_documented_defaults(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["fit", "--model.channel.rho", "0.5", "--print_config"])
+    printed = flatten(yaml.safe_load(capsys.readouterr().out))
+    assert stop.value.code == 0
+    assert printed == settings() | {"model.channel.rho": 0.5}
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert "--model.channel.noise_dbm" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("flags", "causes"),
+    [
+        ("--model.channel.rho 0", ["model.channel.rho = 0", "from 1e-06 to 1"]),
+        ("--model.channel.rho .nan", ["model.channel.rho = nan"]),
+        ("--model.channel.rho nan", ["model.channel.rho = nan"]),
+        ("--model.channel.rho 0,9", ["model.channel.rho = 0,9", "comma"]),
+        ("--model.channel.noise_dbm −40", ["typographic dash"]),
+        ("--model.channel.noise_dbm .inf", ["model.channel.noise_dbm = inf"]),
+        ("--model.chanel.rho 0.5", ["Did you mean model.channel.rho?"]),
+        ("--rho 0.5", ["Did you mean model.channel.rho?"]),
+        ("--model.channel.rho", ["needs a value"]),
+        ("stray.yaml", ["--config FILE"]),
+        ("--config absent.yaml", ["absent.yaml cannot be read"]),
+        ("--model.channel.distances_m [1,2]", ["2 entries", "data.num_clients = 7"]),
+        ("--model.channel.distances_m [1,2,3,4,5,6,-7]", ["distances_m[6] = -7"]),
+        ("--model.channel.subchannels 1000", ["model.channel.subchannels = 1000"]),
+        ("--model.power.convention per_bit", ["per_symbol, per_vector"]),
+        ("--model.power.gradient_bound 0", ["model.power.gradient_bound = 0"]),
+        ("--model.scheme.threshold 800", ["model.scheme.threshold = 800", "overflows"]),
+        ("--model.scheme.threshold 0,25", ["comma"]),
+        ("--model.scheme.threshold optimum", ["Did you mean optimal?"]),
+        ("--model.scheme.threshold computation --model.channel.rho 1", ["no minimum"]),
+        ("--model.scheme.treshold 1", ["Did you mean threshold?"]),
+        ("--model.scheme FullPowr", ["Did you mean FullPower?"]),
+        ("--model.scheme absent.Scheme", ["No module named 'absent'"]),
+        ("--model.scheme torch.nn.ReLU", ["model.scheme = torch.nn.ReLU"]),
+        ("--model.scheme own_classes.OverBudget", ["4 times link.budget"]),
+        ("--model.learning_rate -1", ["model.learning_rate = -1"]),
+        ("--model.optimizer LBFGS", ["model.optimizer = LBFGS"]),
+        ("--model.optimizer SGD --model.optimizer.momentum -1", ["model.optimizer", "momentum"]),
+        ("--model.lr_scheduler ReduceLROnPlateau", ["model.lr_scheduler"]),
+        ("--model.gradients factored --model.local_steps 2", ["factored", "model.local_steps = 2"]),
+        ("--model.gradients factored --model.network CNN", ["factored", "layers.0.weight"]),
+        ("--model.network.hidden_sizes [0]", ["model.network.hidden_sizes[0] = 0"]),
+        ("--model.network own_classes.Small --model.network.middle batch_norm", ["'2' (BatchNorm1d)", "GroupNorm"]),
+        ("--model.network own_classes.Small --model.network.classes 2", ["2 logits", "3 classes"]),
+        ("--model.network own_classes.Small --data.dataset mnist5k", ["fails on inputs of shape [4, 1, 28, 28]"]),
+        ("--model.network own_classes.PythonRandom", ["not repeatable"]),
+        ("--model.network torch.nn.Flatten", ["no trainable parameter"]),
+        ("--data.num_clients 211", ["data.num_clients = 211", "to 210"]),
+        ("--data.num_clients 200", ["400 shards"]),
+        ("--data.num_clients 1e9", ["to 1000000"]),
+        ("--data.batch_size 2.5", ["data.batch_size = 2.5", "whole number"]),
+        ("--data.dataset mnist5", ["Did you mean mnist5k?"]),
+        ("--data.dataset absent.npz", ["no such file"]),
+        ("--data.partition own_classes.OneShard", ["7 non-empty arrays"]),
+        ("--seed_everything -1", ["seed_everything = -1"]),
+        ("--ckpt_path absent.ckpt", ["no such file"]),
+        ("--wandb.mode of", ["wandb.mode"]),
+        ("--checkpoint.every_n_rounds 0", ["checkpoint.every_n_rounds = 0"]),
+        ("--trainer.max_steps 0", ["trainer.max_steps = 0"]),
+        ("--trainer.log_every_n_steps 0", ["trainer.log_every_n_steps = 0"]),
+        ("--trainer.val_check_interval 0.5", ["trainer.val_check_interval = 0.5"]),
+        ("--trainer.accumulate_grad_batches 2", ["trainer.accumulate_grad_batches = 2"]),
+        ("--trainer.gradient_clip_val 1", ["model.power.gradient_bound"]),
+        ("--trainer.max_epochs 3", ["trainer.max_epochs = 3"]),
+        ("--trainer.limit_val_batches 2", ["trainer.limit_val_batches = 2"]),
+        ("--trainer.sync_batchnorm true", ["trainer.sync_batchnorm"]),
+        ("--trainer.max_time 00:00:00:05", ["trainer.max_time"]),
+        ("--trainer.precision 16-mixed", ["trainer.precision = 16-mixed"]),
+        ("--trainer.precision bf16-true", ["trainer.precision = bf16-true"]),
+        ("--trainer.strategy fsdp", ["trainer.strategy = fsdp"]),
+        ("--trainer.strategy ddp_spawn", ["trainer.strategy = ddp_spawn"]),
+        ("--trainer.accelerator abacus", ["trainer.accelerator = abacus"]),
+        ("--trainer.devices 0", ["trainer.devices = 0"]),
+        ("--trainer.num_nodes 2", ["srun or torchrun"]),
+        ("--trainer.callbacks+=ConvergenceMonitor --trainer.log_every_n_steps 3", ["multiple of"]),
+        ("--trainer.callbacks+=ConvergenceMonitor --trainer.callbacks.smoothness 0", ["smoothness = 0"]),
+    ],
+)
+def test_bad_flags_are_refused_before_anything_is_written(tiny, flags, causes, capsys):
+    assert_refused([*tiny, *shlex.split(flags)], capsys, *causes)
+
+
+ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}1]\n" for i in range(1, 12))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("model:\n  channel:\n    rho: 0,9\n", "comma"),
+        ("model:\n  channel: {rho: 0,9}\n", "decimal comma"),
+        ("model:\n  channel:\n    roh: 0.9\n", "Did you mean model.channel.rho?"),
+        ("model:\n  channel: 3\n", "model.channel = 3"),
+        ("model:\n\tchannel: {}\n", "line 2"),
+        ("data:\n  num_clients: 3\ndata:\n  batch_size: 3\n", "line 3: the key data appears twice"),
+        ("data.num_clients: 3\ndata:\n  num_clients: 4\n", "sets data.num_clients twice"),
+        ("data:\n  batch_size: ${data.absent}\n", "data.absent"),
+        ("run_dir: später\n".encode("cp1252"), "not UTF-8"),
+        ("- a list\n", "key: value"),
+        ("a: !!python/object/apply:os.getcwd []\n", "line 1"),
+        (b"\x89PNG\r\n\x1a\n\x00\x01", "not YAML text"),
+        ("a: &a [*a]\n", "alias *a"),
+        ("#" * 2**20 + "\n", "limit of 1,048,576 bytes"),
+        ("a: " + "[" * 40 + "]" * 40, "limit of 32 levels"),
+        ("b: " + "[" * 100_000, "nesting"),
+        (ALIAS_BOMB, "limit of 200,000 values"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_bad_files_are_refused(content, cause, capsys):
+    Path("bad.yaml").write_bytes(content if isinstance(content, bytes) else content.encode())
+    assert_refused(["--config=bad.yaml"], capsys, cause)
+
+
+def test_a_folder_with_someone_elses_files_is_left_alone(tiny, capsys):
+    Path("mine").mkdir()
+    Path("mine/metrics.csv").write_text("precious")
+    assert_refused([*tiny, "--run_dir=mine"], capsys, "would overwrite")
+    assert_refused([*tiny, "--run_dir=mine/metrics.csv"], capsys, "it is a file")
+    assert_refused([*tiny, "--run_dir=mine/metrics.csv/below"], capsys, "run_dir = mine/metrics.csv/below")
+
+
+@pytest.mark.slow
+def test_a_refusal_from_the_real_command_is_one_line():
+    result = airfl("fit", "--model.channel.rho", "2", status=2)
+    assert result.stderr == "error: model.channel.rho = 2.0 is refused: it must be a number from 1e-06 to 1\n"
+    assert list(Path().iterdir()) == []

@@ -1,0 +1,247 @@
+"""Every engine against plain autograd, client by client."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+from airfl_lightning import InputError
+from airfl_lightning.gradients import engine as engine_module
+from airfl_lightning.gradients.selection import select_engine
+from airfl_lightning.networks import CNN, MLP
+from airfl_lightning.wireless import AirComp, Ideal
+
+WIDTH = 16
+
+
+class Batches:
+    def __init__(self, num_clients, batch_size, round_index=1, seed=0):
+        source = torch.Generator().manual_seed(seed)
+        self.inputs = torch.randn(num_clients, batch_size, 1, 4, 4, generator=source, dtype=torch.float64)
+        self.labels = torch.randint(3, (num_clients, batch_size), generator=source)
+        self.num_clients, self.batch_size, self.round_index = num_clients, batch_size, round_index
+
+    def take(self, clients, step=0):
+        return self.inputs[clients].clone(), self.labels[clients]
+
+
+class Apply(nn.Module):
+    """A function of the activations [N, 16] and of this block's own layers."""
+
+    def __init__(self, function, *layers):
+        super().__init__()
+        self.function, self.layers = function, nn.ModuleList(layers)
+
+    def forward(self, x):
+        return self.function(x, *self.layers)
+
+
+def linear(width=WIDTH, **options):
+    return nn.Linear(width, width, **options)
+
+
+def partly_frozen(name):
+    layer = linear()
+    getattr(layer, name).requires_grad_(False)
+    return layer
+
+
+def tied():
+    first, second = linear(), linear()
+    second.weight = first.weight
+    return nn.Sequential(first, nn.Tanh(), second)
+
+
+def doubled_by_a_hook():
+    layer = linear()
+    layer.register_forward_hook(lambda module, inputs, output: 2 * output)
+    return layer
+
+
+def zero_linear():
+    layer = linear()
+    nn.init.zeros_(layer.weight)
+    return layer
+
+
+FACTORABLE = {
+    "linear": linear,
+    "no bias": lambda: linear(bias=False),
+    "frozen": lambda: linear().requires_grad_(False),
+    "frozen weight": lambda: partly_frozen("weight"),
+    "frozen bias": lambda: partly_frozen("bias"),
+    "unused": lambda: Apply(lambda x, a: x, linear()),
+    "discarded output": lambda: Apply(lambda x, a: (a(x), x)[1], linear()),
+    "in-place activation": lambda: nn.Sequential(linear(), nn.LeakyReLU(inplace=True), nn.Tanh()),
+    "in-place residual": lambda: Apply(lambda x, a: a(x).add_(x).mul_(0.5), linear()),
+    "functional": lambda: Apply(lambda x, a: F.gelu(F.linear(x, weight=a.weight, bias=a.bias)), linear()),
+    "hook": doubled_by_a_hook,
+    "extra axis": lambda: Apply(lambda x, a: a(x.view(-1, 2, 8)).mul_(2).flatten(1), linear(8)),
+    "folded axis": lambda: Apply(lambda x, a: a(x.reshape(-1, 4)).view(-1, WIDTH), linear(4)),
+    "plain layer norm": lambda: nn.LayerNorm(WIDTH, elementwise_affine=False),
+}
+OTHERS = {
+    "convolution": lambda: Apply(lambda x, a: a(x.view(-1, 1, 4, 4)).flatten(1), nn.Conv2d(1, 1, 3, padding=1)),
+    "layer norm": lambda: nn.LayerNorm(WIDTH),
+    "group norm": lambda: nn.GroupNorm(2, WIDTH),
+    "batch statistics": lambda: nn.BatchNorm1d(WIDTH, affine=False, track_running_stats=False),
+    "called twice": lambda: Apply(lambda x, a: a(a(x).tanh()), linear()),
+    "tied": tied,
+    "used outside": lambda: Apply(lambda x, a: a(x) @ a.weight, linear()),
+    "weight norm": lambda: nn.utils.parametrizations.weight_norm(linear()),
+    "samples on the second axis": lambda: Apply(
+        lambda x, a: a(x.view(-1, 4, 4).transpose(0, 1)).transpose(0, 1).flatten(1), linear(4)
+    ),
+    "scaled by the batch size": lambda: Apply(lambda x: x / len(x)),
+    "interaction behind zeros": lambda: Apply(
+        lambda x, a, b: x + a(b(x.mean(0).expand_as(x))), zero_linear(), zero_linear()
+    ),
+    "dormant interaction": lambda: Apply(lambda x: 1e3 * x / x.abs().max().clamp(min=1e3)),
+    "dormant branch": lambda: Apply(lambda x: torch.where(x.abs().max() > 1e3, -x, x)),
+}
+BLOCKS = FACTORABLE | OTHERS
+
+
+def build(*blocks):
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Flatten(), linear(), *(make() for make in blocks), nn.Linear(WIDTH, 3)).double()
+
+
+def autograd_rows(network, batches):
+    rows = []
+    for inputs, labels in zip(batches.inputs, batches.labels, strict=True):
+        client = copy.deepcopy(network)
+        F.cross_entropy(client(inputs.clone()), labels).backward()
+        trainable = [parameter for parameter in client.parameters() if parameter.requires_grad]
+        rows.append(torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in trainable]))
+    return torch.stack(rows)
+
+
+def engine_rows(engine, batches, clients=None):
+    return torch.cat([chunk.rows() for chunk in engine.chunks(batches, clients or range(batches.num_clients), [])])
+
+
+def assert_exact(engine, batches):
+    expected = autograd_rows(engine.network, batches)
+    weights = torch.linspace(-1, 2, batches.num_clients, dtype=torch.float64)
+    total, norms = torch.zeros(engine.dimension, dtype=torch.float64), []
+    for chunk in engine.chunks(batches, range(batches.num_clients), []):
+        chunk.add_weighted_sum(weights[chunk.clients], total)
+        norms.append(chunk.squared_norms())
+    torch.testing.assert_close(torch.cat(norms), expected.square().sum(1), rtol=1e-9, atol=1e-11)
+    torch.testing.assert_close(total, weights @ expected, rtol=1e-9, atol=1e-10)
+    torch.testing.assert_close(engine_rows(engine, batches), expected, rtol=1e-9, atol=1e-10)
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.sampled_from(list(FACTORABLE)), max_size=4) | st.lists(st.sampled_from(list(BLOCKS)), max_size=4),
+    st.integers(1, 5),
+    st.sampled_from([3, 4, 9]),
+    st.sampled_from([10, 4096]),
+)
+def test_every_engine_equals_autograd_on_generated_networks(names, num_clients, batch_size, chunk_samples):
+    network, probe = build(*(BLOCKS[name] for name in names)), Batches(num_clients, batch_size)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(engine_module._SAMPLES_PER_CHUNK, "cpu", chunk_samples)
+        for engine_name in ("auto", "factored", "vmap", "loop"):
+            try:
+                engine = select_engine(engine_name, network, probe, num_clients)
+            except InputError:
+                assert engine_name == "factored"
+                assert set(names) & set(OTHERS)
+            else:
+                assert_exact(engine, Batches(num_clients, batch_size, seed=1))
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_factored_serves_what_it_can_and_refuses_the_rest(name):
+    network, batches = build(BLOCKS[name]), Batches(4, 4)
+    automatic = select_engine("auto", network, batches, 4)
+    assert (automatic.name == "factored") == (name in FACTORABLE)
+    assert_exact(automatic, batches)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("convolution", "2.layers.0.weight is used outside a linear layer"),
+        ("tied", "2.0.weight is used more than once"),
+        ("batch statistics", "samples interact"),
+        ("samples on the second axis", "differ from plain autograd"),
+    ],
+)
+def test_factored_says_why_it_refuses(name, reason):
+    with pytest.raises(InputError, match=reason):
+        select_engine("factored", build(BLOCKS[name]), Batches(4, 4), 4)
+
+
+def test_factored_notices_a_use_that_begins_in_mid_run():
+    late = []
+    network, batches = build(lambda: Apply(lambda x, a: a(x) + (a.bias if late else 0), linear())), Batches(3, 4)
+    engine = select_engine("factored", network, batches, 3)
+    late.append(True)
+    with pytest.raises(InputError, match="used outside"):
+        engine_rows(engine, batches)
+
+
+def test_branching_on_values_is_left_to_the_loop():
+    network, batches = build(lambda: Apply(lambda x: -x if x.abs().max() > 1e20 else x)), Batches(3, 4)
+    for name in ("factored", "vmap"):
+        with pytest.raises(InputError, match=f"model.gradients = {name} is refused"):
+            select_engine(name, network, batches, 3)
+    assert select_engine("auto", network, batches, 3).name == "loop"
+
+
+@pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
+def test_a_network_may_change_its_input_in_place(name):
+    network = nn.Sequential(nn.ReLU(inplace=True), *build())
+    assert_exact(select_engine(name, network, Batches(3, 4), 3), Batches(3, 4))
+
+
+@pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
+def test_dropout_depends_on_the_seed_the_round_and_the_client_alone(name):
+    network, batches = build(lambda: nn.Dropout(0.5)), Batches(3, 4)
+    batches.inputs[:], batches.labels[:] = batches.inputs[0].clone(), batches.labels[0].clone()
+    engine, state = select_engine(name, network, batches, 3, is_random=True), torch.get_rng_state()
+    rows = engine_rows(engine, batches)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert not torch.allclose(rows[0], rows[1])
+    assert torch.equal(rows[1:], engine_rows(engine, batches, range(1, 3)))
+    torch.testing.assert_close(rows, engine_rows(select_engine("loop", network, batches, 3, is_random=True), batches))
+    batches.round_index += 1
+    assert not torch.allclose(rows, engine_rows(engine, batches))
+
+
+@pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
+def test_under_bfloat16_norms_and_sums_stay_in_float32(name):
+    batches, network = Batches(4, 4), build().float()
+    batches.inputs = batches.inputs.float()
+    engine, layer = select_engine(name, network, batches, 4), AirComp(scheme=Ideal())
+    layer.prepare(4, engine.dimension)
+    with torch.autocast("cpu", torch.bfloat16):
+        chunks = list(engine.chunks(batches, range(4), []))
+        reception = layer._aggregate(chunks, layer._plan(1, engine.like))
+    rows = chunks[0].rows()
+    torch.testing.assert_close(reception.estimate, rows.mean(0), rtol=1e-5, atol=1e-7)
+    torch.testing.assert_close(reception.squared_norms.float(), rows.square().sum(1), rtol=1e-5, atol=0)
+    assert 1e-4 < (rows - autograd_rows(network, batches)).norm() / rows.norm() < 0.03
+
+
+@pytest.mark.parametrize(("network", "chosen"), [(MLP, "factored"), (CNN, "loop")])
+def test_auto_chooses_by_the_model(network, chosen):
+    engine = select_engine("auto", network().build((1, 4, 4), 3).double(), Batches(2, 4), 2)
+    assert engine.name == chosen
+    assert_exact(engine, Batches(2, 4))
+
+
+@pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
+def test_chunks_are_bounded(name, monkeypatch):
+    monkeypatch.setitem(engine_module._ROW_ENTRIES_PER_CHUNK, "cpu", 1000)
+    batches = Batches(20, 4)
+    engine = select_engine(name, build(), batches, 20, needs_rows=True)
+    assert max(chunk.rows().numel() for chunk in engine.chunks(batches, range(20), [])) <= 1000

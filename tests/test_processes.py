@@ -1,0 +1,96 @@
+"""Real gloo processes on loopback, started by Lightning and by torchrun."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import SCHEMES, airfl, fit, metrics, summary, wandb_pieces, weights
+
+EXACT = ["--trainer.precision=64-true", "--trainer.callbacks+=own_classes.WeightsPerRank"]
+VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
+    "subchannels": ["--model.channel.subchannels=3", "--model.power.gradient_bound=1"],
+    "frozen and unused": ["--model.network=own_classes.FrozenAndUnused"],
+    "dropout": ["--model.network=own_classes.Small", "--model.network.middle=dropout", "--model.gradients=vmap"],
+    "batch statistics": ["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"],
+    "local steps": ["--model.local_steps=2", "--model.gradients=loop"],
+    "an idle rank": ["--data.num_clients=1"],
+    "convergence": ["--trainer.callbacks+=ConvergenceMonitor", "--checkpoint.every_s=0"],
+}
+# One launch serves many runs, because the imports take longer than any of them.
+FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
+
+
+def assert_agree(one, other):
+    for ours, theirs in zip(metrics(one), metrics(other), strict=True):
+        assert {name for name in ours if ours[name] is None} == {name for name in theirs if theirs[name] is None}
+        for name, value in ours.items():
+            assert value is None or value == pytest.approx(theirs[name], rel=1e-9, abs=1e-25), name
+    torch.testing.assert_close(weights(one).cpu(), weights(other).cpu(), rtol=1e-9, atol=1e-11)
+
+
+def assert_identical_ranks(run, count):
+    first, *others = (torch.load(Path(run, f"rank{rank}.pt")).cpu() for rank in range(count))
+    assert all(torch.equal(first, other) for other in others)
+
+
+@pytest.mark.slow
+def test_one_two_and_three_ranks_agree_and_open_one_wandb_run(tiny):
+    flags = [*tiny, *EXACT, "--trainer.max_steps=50"]
+    alone = fit("alone", *flags)
+    for count in (2, 3):
+        result = airfl("fit", *flags, f"--trainer.devices={count}", "--wandb.mode=offline", f"--run_dir={count}")
+        assert_agree(alone, str(count))
+        assert_identical_ranks(str(count), count)
+        assert summary(str(count))["processes"] == count
+        assert len(wandb_pieces(str(count))) == len(list(Path(str(count)).rglob("*.wandb"))) == 1
+        assert (result.stdout.count("Finished"), result.stderr) == (1, "")
+    assert sorted(path.name for path in Path().iterdir()) == ["2", "3", "alone"]
+
+
+@pytest.mark.slow
+def test_under_torchrun_every_scheme_and_network_agrees_with_one_rank(tiny):
+    jobs = [
+        ["fit", *tiny, *EXACT, *flags, "--trainer.devices=2", f"--run_dir=two/{name}"]
+        for name, flags in VARIANTS.items()
+    ]
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    subprocess.run(
+        [*launcher, f"--master-port={port}", "--no-python", sys.executable, "-c", FIT_EACH, json.dumps(jobs)],
+        check=True,
+        timeout=300,
+    )
+    for name, flags in VARIANTS.items():
+        assert_agree(fit(f"one/{name}", *tiny, *EXACT, *flags), f"two/{name}")
+        assert_identical_ranks(f"two/{name}", 2)
+
+
+@pytest.mark.slow
+def test_a_signal_to_one_of_two_ranks_stops_both_and_one_rank_resumes(tiny):
+    flags = [*tiny, *EXACT, "--trainer.callbacks+=own_classes.Saboteur"]
+    sabotage = os.environ | {"SABOTAGE": "step:6:SIGTERM:1"}
+    result = airfl("fit", *flags, "--trainer.devices=2", "--run_dir=run", status=143, env=sabotage)
+    assert (summary("run")["status"], summary("run")["rounds"], result.stderr) == ("interrupted", 7, "")
+    assert_agree(fit("run", "--trainer.accelerator=cpu"), fit("straight", *flags))
+    assert summary("run")["processes"] == 1
+
+
+def test_a_launcher_with_another_process_count_is_refused(tiny, monkeypatch, capsys):
+    for name, value in {"TORCHELASTIC_RUN_ID": "x", "WORLD_SIZE": "3", "RANK": "0", "LOCAL_RANK": "0"}.items():
+        monkeypatch.setenv(name, value)
+    fit("run", *tiny, "--trainer.devices=2", status=2)
+    assert "need 2 processes, but the launcher started 3" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two CUDA GPUs")
+def test_two_gpus_agree_with_one_cpu(tiny):
+    airfl("fit", *tiny, *EXACT, "--trainer.accelerator=cuda", "--trainer.devices=2", "--run_dir=gpus")
+    assert_agree(fit("cpu", *tiny, *EXACT), "gpus")
+    assert_identical_ranks("gpus", 2)
