@@ -45,16 +45,10 @@ class Check(NamedTuple):
     high: float
     samples: int
 
-    def clearance(self, region: Region) -> float:
-        """Positive if the whole interval is inside the region."""
-        return -math.inf if math.isnan(self.low) else min(self.low - region.low, region.high - self.high)
-
-    def violation(self, region: Region) -> float:
-        """Positive if the whole interval is outside the region."""
-        return -math.inf if math.isnan(self.low) else max(region.low - self.high, self.low - region.high)
-
     def outcome(self, region: Region) -> str:
-        return HOLDS if self.clearance(region) > 0 else FAILS if self.violation(region) > 0 else TIE
+        if region.low < self.low and self.high < region.high:
+            return HOLDS
+        return FAILS if self.high < region.low or region.high < self.low else TIE
 
 
 @dataclass(frozen=True)
@@ -75,14 +69,17 @@ class Verdict:
 
     @property
     def outcome(self) -> str:
-        return self.weakest.outcome(self.region)
+        return FAILS if self.count(FAILS) else TIE if self.count(TIE) else HOLDS
 
     @property
     def weakest(self) -> Check:
-        """The check that decides: the clearest contradiction, or else the least support."""
-        if self.count(FAILS):
-            return max(self.checks, key=lambda check: check.violation(self.region))
-        return min(self.checks, key=lambda check: check.clearance(self.region))
+        """Of the checks that decide the outcome, the one whose number is least in the claim's favour."""
+
+        def support(check: Check) -> float:
+            inside = min(check.mean - self.region.low, self.region.high - check.mean)
+            return -math.inf if math.isnan(inside) else inside
+
+        return min((check for check in self.checks if check.outcome(self.region) == self.outcome), key=support)
 
 
 def estimate(label: str, sample: ArrayLike, confidence: float = 1 - ERROR_RATE) -> Check:

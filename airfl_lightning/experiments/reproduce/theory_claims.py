@@ -85,9 +85,10 @@ def convergence(results: Results) -> Verdict:
     for setting in results.form.convergence_settings():
         norms = results.curves(setting, "mean_squared_gradient_norm", rounds)
         bounds = results.curves(setting, "convergence_bound", rounds)
-        # The theorem compares two expectations. These have the ratio of the means as their mean, and stay paired.
-        paired = 1 + (norms - bounds) / np.abs(bounds.mean(axis=0))
-        for count, sample in zip(rounds, paired.T, strict=True):
+        # The theorem compares two expectations, so this is the ratio of the means, linearised (the delta method).
+        mean_bounds = np.where(bounds.mean(axis=0) > 0, bounds.mean(axis=0), np.nan)
+        ratio = norms.mean(axis=0) / mean_bounds
+        for count, sample in zip(rounds, (ratio + (norms - ratio * bounds) / mean_bounds).T, strict=True):
             ratios[f"ρ = {setting.rho:g}, {setting.noise_dbm:g} dBm, M = {count}"] = sample
     return Verdict("Theorem 2: the convergence bound", "mean ‖∇F‖² ÷ bound", _WITHIN_BOUND, sampled(ratios))
 
