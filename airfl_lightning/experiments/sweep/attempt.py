@@ -73,6 +73,7 @@ def attempt(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
             if stop.signal:
                 return "interrupted"
             (path / ERROR_FILE).unlink(missing_ok=True)
+            _reset_torch()
             run = Run(arguments)
             with stop.passed_on():
                 outcome = run.execute()
@@ -82,6 +83,15 @@ def attempt(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
     if outcome.signal:
         stop.note(outcome.signal)
     return outcome.status
+
+
+def _reset_torch() -> None:
+    """A Trainer sets these for the whole process, and the next one leaves them as they are."""
+    import torch
+
+    torch.backends.cudnn.benchmark = False
+    if torch.are_deterministic_algorithms_enabled():
+        torch.use_deterministic_algorithms(False)
 
 
 def write_error(path: Path, text: str) -> None:

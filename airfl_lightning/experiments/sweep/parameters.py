@@ -104,6 +104,10 @@ def read_parameters(section: object, prefix: str = "") -> list[Parameter]:
 
 def _read_parameter(key: str, entry: Mapping[str, Any]) -> Parameter:
     place = f"parameters.{key}"
+    if (name := entry.get("distribution")) in ("log_uniform", "q_log_uniform"):
+        raise InputError(
+            f"{place}.distribution = {name} is refused: W&B takes its min and max for logarithms. Use {name}_values."
+        )
     distribution = check_name(
         f"{place}.distribution", entry.get("distribution") or _infer(place, entry), _DISTRIBUTIONS
     )

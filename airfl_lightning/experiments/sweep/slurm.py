@@ -1,11 +1,13 @@
 """Submitting a sweep as one job array."""
 
+import os
 import re
 import shlex
 import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from unittest.mock import patch
 
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.profile import Profile
@@ -17,6 +19,7 @@ from airfl_lightning.experiments.sweep.validation import validate
 from airfl_lightning.runs.storage import writing
 
 LOG_FOLDER = "slurm"
+_PERSONAL_DEFAULTS = ("account", "partition", "qos", "reservation")
 # Python with the signals held back until `run_task` listens. Before that, they would kill the task or reach submitit.
 _HOLD_SIGNALS = (
     "import os, signal, sys; "
@@ -61,11 +64,22 @@ def _submit_array(trials: Sequence[Trial], out: Path, profile: Profile, job_name
     executor.update_parameters(job_name=job_name, **profile.submitit_parameters())
     paths = [out / trial.folder_name for trial in trials]
     try:
-        # Submitted from inside a job, the array would inherit that job's sizes.
-        with writing(logs), submitit.helpers.clean_env():
+        with writing(logs), patch.dict(os.environ, _submission_environment(profile), clear=True):
             jobs = executor.map_array(run_task, [trial.fit_arguments(out) for trial in trials], paths)
     except (FailedJobError, FailedSubmissionError) as error:
         for unused in [*logs.glob("?" * 32 + ".pkl"), *logs.glob(".submission_file_*")]:
             unused.unlink()
         raise InputError(f"SLURM refuses the job: {first_line(error)}") from error
     return {path.name: job.job_id for path, job in zip(paths, jobs, strict=True)}
+
+
+def _submission_environment(profile: Profile) -> dict[str, str]:
+    """Without what would overrule the profile: sbatch's variables, and the sizes of a job that we are in.
+
+    submitit's ``clean_env`` also drops the way to the controller, and the user's default account.
+    """
+    chosen = {"account": profile.account, "partition": profile.partition, **profile.sbatch}
+    kept = ["SLURM_CONF", "SLURM_CONF_SERVER"]
+    kept += [f"SBATCH_{option.upper()}" for option in _PERSONAL_DEFAULTS if chosen.get(option) is None]
+    prefixes = ("SLURM_", "SLURMD_", "SRUN_", "SBATCH_", "SUBMITIT_")
+    return {name: value for name, value in os.environ.items() if name in kept or not name.startswith(prefixes)}
