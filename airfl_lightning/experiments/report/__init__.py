@@ -1,0 +1,1 @@
+"""Tables and figures that compare run folders. Nothing here imports torch."""

@@ -1,0 +1,93 @@
+"""Keys, values and intervals in words."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from airfl_lightning.experiments.report.groups import ABSENT, SCHEME, THRESHOLD, Group
+from airfl_lightning.experiments.report.runs import ACCURACY, BOUND, BOUND_PAPER, EXPECTED, MEASURED
+from airfl_lightning.experiments.statistics import Interval
+
+DIVERGENCE_NAMES = {MEASURED: "measured", EXPECTED: "expected", BOUND: "bound", BOUND_PAPER: "paper's bound"}
+AXIS_TITLES = {
+    ACCURACY: "Final accuracy (%)",
+    MEASURED: "Mean weight divergence Δ²",
+    THRESHOLD: "Truncation threshold γ",
+    "model.channel.rho": "Correlation of channel and estimate ρ",
+    "model.channel.noise_dbm": "Noise power σ² (dBm)",
+    "model.channel.max_distance_m": "Cell radius (m)",
+    "model.channel.path_loss_exponent": "Path-loss exponent α",
+    "model.power.max_w": "Peak transmit power (W)",
+    "model.learning_rate": "Learning rate η",
+    "data.num_clients": "Clients K",
+    "data.batch_size": "Batch size b (samples per client)",
+    "trainer.max_steps": "Rounds",
+}
+# Their values are names that say what they are.
+_SELF_EXPLAINING = (SCHEME, "model.network", "data.partition", "data.dataset")
+
+
+def value_text(value: object) -> str:
+    if value is ABSENT:
+        return "–"
+    if value is None:
+        return "null"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def short_names(keys: Iterable[str]) -> dict[str, str]:
+    """Each key's last part, unless another key ends the same."""
+    ends = {key: key.rpartition(".")[2] for key in keys}
+    counts = Counter(ends.values())
+    return {key: end if counts[end] == 1 else key for key, end in ends.items()}
+
+
+def describe(group: Group, keys: Iterable[str], names: Mapping[str, str]) -> str:
+    """Such as ``TruncatedInversion, rho = 0.9``."""
+    return ", ".join(
+        value_text(value) if key in _SELF_EXPLAINING else f"{names[key]} = {value_text(value)}"
+        for key in keys
+        if (value := group.value(key)) is not ABSENT
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def tally(states: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {state}" for state, count in states.items())
+
+
+def plus_minus(interval: Interval | None, style: str | None = None, scale: float = 1) -> str:
+    """The mean and the interval's half-width, to the same decimal place: by default the mean's third digit.
+
+    >>> plus_minus(Interval(0.9, 0.895, 0.905, 3), ".2f", 100)
+    '90.00 ± 0.50'
+    >>> plus_minus(Interval(1604.2, -140.1, 3348.5, 3)), plus_minus(Interval(0.9991, 0.9989, 0.9993, 3))
+    ('1604 ± 1744', '0.9991 ± 0.0002')
+    """
+    if interval is None:
+        return "–"
+    mean = scale * interval.mean
+    half_width = None if interval.high is None else scale * interval.high - mean
+    if style is None and 1e-3 <= abs(mean) < 1e6:
+        decimals = max(0, 2 - math.floor(math.log10(abs(mean))))
+        if half_width:  # a narrow interval must not read as zero
+            decimals = min(max(decimals, -math.floor(math.log10(half_width))), decimals + 2)
+        style = f".{decimals}f"
+    style = style or ".3g"
+    return format(mean, style) + ("" if half_width is None else f" ± {half_width:{style.lstrip('+')}}")
+
+
+def from_to(interval: Interval | None) -> str:
+    """For an interval that is not symmetric."""
+    if interval is None:
+        return "–"
+    return f"{interval.mean:.3g}" + ("" if interval.high is None else f" ({interval.low:.3g} to {interval.high:.3g})")
+
+
+def extent(values: Iterable[float]) -> str:
+    """The least and the largest, or one number if they read the same."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(f"{value:.3g}" for value in ordered[:1] + ordered[-1:])) or "–"

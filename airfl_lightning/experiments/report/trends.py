@@ -1,0 +1,208 @@
+"""Final accuracy and mean divergence against each key that varies."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from statistics import fmean
+
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from airfl_lightning.experiments.figures import series_style
+from airfl_lightning.experiments.report import drawing
+from airfl_lightning.experiments.report.drawing import MAX_FIGURES, MAX_SERIES, Plot, Point
+from airfl_lightning.experiments.report.groups import ABSENT, THRESHOLD, Group, Study, in_order, is_number, partition
+from airfl_lightning.experiments.report.labels import AXIS_TITLES, DIVERGENCE_NAMES, describe, short_names, value_text
+from airfl_lightning.experiments.report.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+
+_NAMED_ROWS = 30
+
+
+def against_key(study: Study, key: str) -> Iterator[Plot]:
+    if not any(group.finished for group in study.groups):
+        return
+    others = [other for other in study.keys if other != key]
+    if not any(is_number(group.value(key)) for group in study.groups):
+        # A scheme's threshold is a part of its name: as a series, it would split off the schemes that have none.
+        others = [other for other in others if not other.startswith(key + ".")]
+    legend_keys, parts = drawing.spread(study.groups, others)
+    is_grid = len(parts) <= MAX_FIGURES and any(len(line) > 1 for line in _split(study.groups, others))
+    title_keys = [other for other in others if other not in legend_keys]
+    if not is_grid:  # a random search, or too many lines: every setting is a point of one figure
+        named = [other for other in others if not any(is_number(group.value(other)) for group in study.groups)]
+        legend_keys = next(
+            named[:n] for n in range(len(named), -1, -1) if len(_split(study.groups, named[:n])) <= MAX_SERIES
+        )
+        parts, title_keys = [study.groups], []
+    hidden = [short_names(study.keys)[other] for other in others if other not in legend_keys + title_keys]
+
+    for result, word in ((ACCURACY, "accuracy"), (MEASURED, "divergence")):
+        for index, part in enumerate(parts):
+            trend = _Trend(study, part, key, result, legend_keys, title_keys, is_grid)
+            name = drawing.numbered(f"{word}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)}", index, len(parts))
+            yield trend.draw(name, f" The points also differ in {', '.join(hidden)}." if hidden else "")
+
+
+def _split(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
+    return partition(groups, lambda group: group.values(keys))
+
+
+def _thresholds(group: Group) -> list[float]:
+    """Under a rule, each seed's geometry gives its own."""
+    return [run.results["threshold"] for run in group.finished or group.runs if "threshold" in run.results]
+
+
+def _can_be_ticks(values: Sequence[float]) -> bool:
+    gaps = [high - low for low, high in pairwise(values)]
+    return bool(gaps) and min(gaps) > 0.09 * sum(gaps) and max(len(value_text(value)) for value in values) <= 5
+
+
+class _Trend:
+    """One figure of one result against one key."""
+
+    def __init__(
+        self,
+        study: Study,
+        groups: list[Group],
+        key: str,
+        result: str,
+        legend_keys: list[str],
+        title_keys: list[str],
+        is_joined: bool,
+    ) -> None:
+        self._study, self._key, self._result = study, key, result
+        self._legend_keys, self._is_joined = legend_keys, is_joined
+        self._names = short_names(study.keys)
+        self._title = describe(groups[0], title_keys, self._names)
+        self._scale = 100 if result == ACCURACY else 1
+        self._points: list[Point] = []
+        self._entries: dict[str, Line2D] = {}
+        self._notes = [drawing.seeds_text(groups)]
+
+        means = {group: interval.mean for group in groups if (interval := group.mean(result))}
+        self._is_log = result == MEASURED and drawing.suits_log_axis(m for m in means.values() if m >= ZERO_DIVERGENCE)
+        unplaced = [group for group in groups if group.finished and group not in means]
+        unplaced += [group for group, mean in means.items() if self._is_log and mean < ZERO_DIVERGENCE]
+        if unplaced:
+            numbers = ", ".join(str(group.number) for group in unplaced[:8]) + ("…" if unplaced[8:] else "")
+            self._notes.append(f"Not drawn, being zero on a logarithmic axis or not finite: setting {numbers}.")
+        self._all_groups, self._groups = groups, [group for group in groups if group not in unplaced]
+
+    def draw(self, name: str, remark: str) -> Plot:
+        is_numeric = any(is_number(group.value(self._key)) for group in self._study.groups)
+        axes = self._draw_numbers() if is_numeric else self._draw_names()
+        if self._is_log:
+            (axes.set_yscale if is_numeric else axes.set_xscale)("log")
+        else:
+            drawing.keep_within(axes, 0, 100 if self._result == ACCURACY else float("inf"), sideways=not is_numeric)
+        return drawing.finish(axes, self._entries | drawing.marks(self._points), name, " ".join(self._notes) + remark)
+
+    def _lines(self) -> list[list[Group]]:
+        """One entry for each series, empty if it is not drawn, so that a series looks the same for both results."""
+        return [
+            [group for group in line if group in self._groups] for line in _split(self._all_groups, self._legend_keys)
+        ]
+
+    def _point(self, position: float, group: Group, result: str | None = None) -> Point:
+        self._points.append(Point(position, group.mean(result or self._result), not group.left_out))
+        return self._points[-1]
+
+    def _draw_names(self) -> Axes:
+        keys = [key for key in self._study.keys if key == self._key or key.startswith(self._key + ".")]
+        rows, lines = _split(self._groups, keys), self._lines()
+        labels = [
+            drawing.wrapped(
+                ", ".join(filter(None, [value_text(first.value(self._key)), describe(first, keys[1:], self._names)])),
+                26,
+            )
+            for first, *_ in rows
+        ]
+        row_in = max(0.07 * len(lines) + 0.1, *(0.13 * label.count("\n") + 0.2 for label in labels), 0.2)
+        height_in = 0.8 + row_in * len(rows) if len(rows) <= _NAMED_ROWS else 4
+        axes = drawing.new_axes(AXIS_TITLES[self._result], self._names[self._key], self._title, height_in)
+        row_of = {group: index for index, row in enumerate(rows) for group in row}
+        for index, line in enumerate(lines):
+            if points := [self._point(row_of[g] + 0.7 * ((index + 0.5) / len(lines) - 0.5), g) for g in line]:
+                handle = drawing.draw_points(axes, points, series_style(index) | {"linestyle": ""}, self._scale, True)
+                self._entries[describe(line[0], self._legend_keys, self._names)] = handle
+        stride = len(rows) // (_NAMED_ROWS + 1) * 4 or 1
+        axes.set_yticks(range(0, len(rows), stride), labels[::stride])
+        axes.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+        return axes
+
+    def _draw_numbers(self) -> Axes:
+        key = self._key
+        axes = drawing.new_axes(AXIS_TITLES.get(key, key), AXIS_TITLES[self._result], self._title)
+        lines, numeric_lines = self._lines(), []
+        index, artists = len(lines), []
+        for line_index, line in enumerate(lines):
+            numeric = sorted((g for g in line if is_number(g.value(key))), key=lambda g: in_order(g.value(key)))
+            if numeric:
+                numeric_lines.append(numeric)
+                before = len(axes.lines)
+                self._draw_line(
+                    axes, numeric, self._result, describe(line[0], self._legend_keys, self._names), line_index
+                )
+                artists.append(axes.lines[before:])
+            for position, same in enumerate(_split([group for group in line if group not in numeric], [key])):
+                is_first = position == 0 and not numeric
+                self._draw_named_value(axes, same, line_index if is_first else index)
+                index += not is_first
+        if self._result == MEASURED and self._is_joined and len(numeric_lines) == 1:
+            self._draw_bounds(axes, numeric_lines[0], index)
+
+        if self._is_joined and len(artists) > 1:
+            drawing.shift_apart(axes, artists)
+            self._notes.append("Series are shifted sideways a little, so that their bars do not overlap.")
+
+        values = sorted({point.position for point in self._points})
+        if values and values[0] > 0 and drawing.suits_log_axis(values):
+            axes.set_xscale("log")
+        elif key != THRESHOLD and _can_be_ticks(values):
+            axes.set_xticks(values, map(value_text, values))
+        return axes
+
+    def _draw_line(self, axes: Axes, groups: list[Group], result: str, label: str, index: int) -> None:
+        points = [self._point(group.value(self._key), group, result) for group in groups]
+        if result != self._result:  # a bound: its bars would cover those of the measurement
+            points = [replace(p, interval=p.interval and p.interval._replace(low=None, high=None)) for p in points]
+        style = series_style(index) | ({} if self._is_joined else {"linestyle": "", "markersize": 2.5})
+        if not label and len({is_number(group.value(self._key)) for group in self._groups}) > 1:
+            label = f"fixed {self._names[self._key]}"
+        self._entries[label] = drawing.draw_points(axes, points, style, self._scale)
+
+    def _draw_bounds(self, axes: Axes, groups: list[Group], index: int) -> None:
+        for offset, bound in enumerate((BOUND, BOUND_PAPER)):
+            if having := [group for group in groups if group.mean(bound)]:
+                if "" in self._entries:
+                    self._entries[DIVERGENCE_NAMES[MEASURED]] = self._entries.pop("")
+                owner = describe(groups[0], self._legend_keys, self._names)
+                label = ", ".join(filter(None, [owner, DIVERGENCE_NAMES[bound]]))
+                self._draw_line(axes, having, bound, label, index + offset)
+
+    def _draw_named_value(self, axes: Axes, groups: list[Group], index: int) -> None:
+        """A rule is a point at the threshold that it chose. Any other value without a number is a level line."""
+        label, style = describe(groups[0], [*self._legend_keys, self._key], self._names), series_style(index)
+        is_rule = self._key == THRESHOLD and groups[0].value(THRESHOLD) is not ABSENT
+        self._entries[f"{label} (no finished run)"] = Line2D([], [], linestyle="")
+        for group in groups:
+            interval, chosen = group.mean(self._result), _thresholds(group)
+            if is_rule and chosen:
+                points = [self._point(fmean(chosen), group)]
+                handle = drawing.draw_points(axes, points, style | {"linestyle": "", "markersize": 5}, self._scale)
+                if interval:
+                    level = [self._scale * interval.mean] * 2
+                    axes.plot([min(chosen), max(chosen)], level, color=style["color"], linewidth=0.7)
+                if (note := "A rule is drawn at its mean threshold, with the range over seeds.") not in self._notes:
+                    self._notes.append(note)
+            elif interval:
+                handle = axes.axhline(self._scale * interval.mean, color=style["color"], linestyle=style["linestyle"])
+                if interval.low is not None and interval.high is not None:  # a band would hide the other series
+                    ends = [self._scale * interval.low, self._scale * interval.high]
+                    bar = {"color": style["color"], "linewidth": 0.7, "marker": "_", "scalex": False}
+                    axes.plot([0.01 + 0.012 * (index % 8)] * 2, ends, transform=axes.get_yaxis_transform(), **bar)
+            else:
+                continue
+            self._entries.pop(f"{label} (no finished run)", None)
+            self._entries[label + (" (seeds left out)" if group.left_out and not is_rule else "")] = handle
