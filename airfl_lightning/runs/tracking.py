@@ -1,10 +1,12 @@
 """Weights & Biases: one run per folder, never a prompt, and never a reason to stop training."""
 
+import hashlib
+import json
 import os
 import shlex
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest.mock import patch
 
@@ -13,7 +15,7 @@ from pytorch_lightning.loggers.logger import DummyExperiment
 from pytorch_lightning.utilities import rank_zero_only
 
 from airfl_lightning.callbacks.divergence import NAMES
-from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.keys import affects_numbers, flatten
 from airfl_lightning.config.options import WandbOptions
 from airfl_lightning.errors import first_line
 from airfl_lightning.runs.csv_logger import with_round
@@ -23,6 +25,7 @@ from airfl_lightning.runs.metrics import read_metrics
 DEFAULT_PROJECT = "airfl"
 CHART = "divergence_chart"
 _CHART_POINTS = 200
+_FINALS = {"final/accuracy": "val/accuracy", "final/divergence": "divergence/measured"}
 _ONLINE_TIMEOUT_S = 30.0
 
 
@@ -36,12 +39,13 @@ def choose_mode(options: WandbOptions) -> str:
 
 def _has_credentials(options: WandbOptions) -> bool:
     import wandb
-    from requests.utils import get_netrc_auth
+    from wandb.sdk.lib.wbauth import authenticate_session
 
     settings = wandb.setup().settings
     if options.mode == "auto" and settings.mode in ("offline", "dryrun"):  # after `wandb offline`
         return False
-    return bool(settings.api_key or settings.identity_token_file or get_netrc_auth(settings.base_url))
+    # W&B's own search: `wandb login` files a server's key under its port, which other readers of .netrc drop.
+    return bool(authenticate_session(host=settings.base_url, source="airfl", prompt=False, update_session=False))
 
 
 def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str, Any]:
@@ -57,9 +61,27 @@ def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str
         "num_clients": flags["data.num_clients"],
         "seed": flags["seed_everything"],
         "dataset": flags["data.dataset"],
+        "setting": _setting_name(flags),
         # Not at the top: an agent locks the dotted keys that it sweeps, and W&B nests keys at their dots.
         "flags": {key.replace(".", "/"): value for key, value in flags.items()},
     }
+
+
+def _setting_name(flags: Mapping[str, Any]) -> str:
+    """Equal for runs that differ only in their seed, and for no others: the key to average over."""
+    deciding = {key: value for key, value in flags.items() if affects_numbers(key) or key == "trainer.max_steps"}
+    del deciding["seed_everything"]
+    digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()[:8]
+    scheme = [str(flags[key]) for key in ("model.scheme", "model.scheme.threshold") if key in flags]
+    return " ".join([*scheme, f"rho={flags['model.channel.rho']:g}", f"K={flags['data.num_clients']}", digest])
+
+
+def _restart_helper() -> None:
+    """After a failure W&B's helper process may be dead, or keep the run's id reserved. The next run starts anew."""
+    with suppress(Exception, SystemExit):
+        import wandb
+
+        wandb.teardown(exit_code=1)
 
 
 class RoundWandbLogger(WandbLogger):
@@ -78,32 +100,37 @@ class RoundWandbLogger(WandbLogger):
         )
         self._folder = folder
         self._options = options
+        self._config = config
         self._run: Any = None
-        self._mode = "disabled"
+        self._mode = "offline"
+        self._is_logging = False
 
     @property
     def experiment(self) -> Any:
-        return DummyExperiment() if self._run is None else self._run
+        return self._run if self._is_logging else DummyExperiment()
 
     @contextmanager
     def _never_failing(self, consequence: str = "The run goes on without it") -> Iterator[None]:
         try:
             yield
         except Exception as error:
-            self._run = None
+            self._is_logging = False
             print(f"W&B failed ({first_line(error)}). {consequence}; metrics.csv is complete.", file=sys.stderr)
 
     def start(self) -> None:
-        with self._never_failing():
+        with self._never_failing("The run logs offline"):
             self._mode = choose_mode(self._options)
+            if self._mode == "online":
+                self._open()
+        if self._mode == "disabled" or self._is_logging:
+            return
         if self._mode == "online":
-            with self._never_failing("The run logs offline"):
-                self._open()
-            if self._run is None:
-                self._mode = "offline"
-        if self._mode == "offline":
-            with self._never_failing():
-                self._open()
+            self._mode = "offline"
+            _restart_helper()
+        with self._never_failing():
+            self._open()
+        if not self._is_logging:
+            _restart_helper()
 
     def _open(self) -> None:
         import wandb
@@ -119,11 +146,14 @@ class RoundWandbLogger(WandbLogger):
             x_disable_meta=offline,
             x_save_requirements=False,
         )
-        arguments = self._wandb_init | {"resume": None if offline else "allow", "reinit": "finish_previous"}
+        # Offline too: without it, `wandb sync` uploads each piece of a resumed run over the one before.
+        arguments = self._wandb_init | {"resume": "allow", "reinit": "finish_previous"}
         arguments.pop("anonymous")
         self._run = self._experiment = wandb.init(**arguments, mode=self._mode, settings=settings)  # type: ignore[arg-type]
         self._run.define_metric("round")
         self._run.define_metric("*", step_metric="round")
+        self._run.summary["status"] = "running"
+        self._is_logging = True
 
     @rank_zero_only
     def log_hyperparams(self, params: Any) -> None:
@@ -131,7 +161,7 @@ class RoundWandbLogger(WandbLogger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
-        if self._run is not None:
+        if self._is_logging:
             with self._never_failing():
                 super().log_metrics(with_round(metrics, step))
 
@@ -140,18 +170,27 @@ class RoundWandbLogger(WandbLogger):
         if self._run is None:
             return None
         run, whereabouts = self._run, None
-        with self._never_failing():
-            if status in ("finished", "diverged"):
-                self._log_chart()
+        if self._is_logging:
+            with self._never_failing("Its chart and its final values are missing"):
+                self._log_results(status)
+        self._run, self._is_logging = None, False
+        with self._never_failing("Its last rounds may be missing"):
+            pieces = shlex.quote(str(self._folder.path / "wandb")) + "/offline-run-*"
+            place = run.url if self._mode == "online" else f"offline; upload it with: wandb sync {pieces}"
             run.summary["status"] = status
-            if self._mode == "online":
-                whereabouts = run.url
-            else:
-                pieces = shlex.quote(str(self._folder.path / "wandb")) + "/offline-run-*"
-                whereabouts = f"offline; upload it with: wandb sync {pieces}"
             run.finish(exit_code=int(status != "finished"))
-        self._run = None
+            whereabouts = place
+        if whereabouts is None:
+            _restart_helper()
         return whereabouts
+
+    def _log_results(self, status: str) -> None:
+        """W&B's own summary is the last value logged, also of a run that broke off. These are of whole runs only."""
+        summary = self._folder.read_summary() or {}
+        is_whole = status == "finished" and summary.get("rounds") == self._config["flags"]["trainer/max_steps"]
+        self._run.summary.update({name: summary[source] if is_whole else None for name, source in _FINALS.items()})
+        if status in ("finished", "diverged"):
+            self._log_chart()
 
     def _log_chart(self) -> None:
         """The running mean of the measured divergence, over those of its expectation and its bounds."""
