@@ -1,0 +1,108 @@
+"""A saved W&B workspace that compares runs. Building one sends nothing; saving it does."""
+
+import os
+import re
+from typing import TYPE_CHECKING, Any
+
+from airfl_lightning.errors import InputError, StorageError, first_line
+
+if TYPE_CHECKING:
+    from wandb_workspaces.workspaces import Workspace
+
+_DEFAULT_PROJECT = "airfl"  # as in runs/tracking.py, which takes seconds to import
+_DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
+_SWEPT_KEYS = {"threshold": True, "rho": False, "noise_dbm": False, "num_clients": True}  # whether its axis is log
+_MAX_CURVES = 50
+
+
+def build_workspace(entity: str, project: str, group: str | None = None) -> "Workspace":
+    """Curves are means over the runs of one ``setting``, which differ only in their seed."""
+    import wandb_workspaces.reports.v2 as panels
+    import wandb_workspaces.workspaces as workspaces
+    from wandb_workspaces import expr
+
+    def by_round(title: str, metrics: list[str], is_log: bool = False) -> panels.LinePlot:
+        return panels.LinePlot(
+            title=title, x="round", y=list(metrics), log_y=is_log, groupby_aggfunc="mean", groupby_rangefunc="minmax"
+        )
+
+    def by_key(title: str, metric: str, is_log: bool = False) -> list[panels.ScatterPlot]:
+        y = panels.SummaryMetric(metric)
+        return [
+            panels.ScatterPlot(title=f"{title} against {key}", x=panels.Config(key), y=y, log_x=log_x, log_y=is_log)
+            for key, log_x in _SWEPT_KEYS.items()
+        ]
+
+    means = [f"divergence_mean/{name}" for name in _DIVERGENCES]
+    sections: dict[str, list[Any]] = {
+        "By round": [
+            by_round("Accuracy", ["val/accuracy"]),
+            by_round("Divergence against both bounds (running means)", means, is_log=True),
+            by_round("Training loss", ["train/loss"]),
+            by_round("Share of the power budget", ["aircomp/mean_power", "aircomp/peak_power"]),
+        ],
+        "Final accuracy": by_key("Final accuracy", "final/accuracy"),
+        "Mean divergence": by_key("Mean divergence", "final/divergence", is_log=True),
+    }
+    layout = workspaces.SectionLayoutSettings(columns=2, rows=2)
+    return workspaces.Workspace(
+        entity=entity,
+        project=project,
+        # W&B refuses symbols in a view's name, even = and +.
+        name=re.sub(r"[^\w .,:/-]", "_", "AirFL" if group is None else f"AirFL: {group}"),
+        sections=[
+            workspaces.Section(name=name, panels=content, is_open=True, layout_settings=layout)
+            for name, content in sections.items()
+        ],
+        settings=workspaces.WorkspaceSettings(x_axis="round", max_runs=_MAX_CURVES),
+        runset_settings=workspaces.RunsetSettings(
+            filters="" if group is None else _group_filter(group), groupby=[expr.Config("setting")]
+        ),
+    )
+
+
+def _group_filter(group: str) -> str:
+    """wandb-workspaces rewrites = and < even inside quotes, and then parses Python. Escapes survive both."""
+    escaped = "".join(f"\\U{ord(character):08x}" for character in group)
+    return f"Metric('Group') == '{escaped}'"
+
+
+def save_dashboard(entity: str | None, project: str | None, group: str | None) -> str:
+    """Add the workspace to a project as a new saved view, and return its address."""
+    try:
+        import wandb_workspaces  # noqa: F401
+    except ImportError as error:
+        raise InputError('dashboard needs wandb-workspaces: pip install "wandb-workspaces>=0.4"') from error
+    import wandb
+    from pydantic import ValidationError
+    from wandb.sdk.lib.wbauth import authenticate_session
+
+    project = project or os.environ.get("WANDB_PROJECT") or _DEFAULT_PROJECT
+    try:
+        wandb.Settings(project=project)
+        settings = wandb.setup(wandb.Settings(silent=True)).settings
+        if settings.mode in ("offline", "dryrun", "disabled"):
+            raise InputError(
+                f"dashboard needs the W&B service, and W&B's mode is {settings.mode}. Unset WANDB_MODE, or run "
+                "`wandb online`. `airfl report` compares runs without the service."
+            )
+        # Without credentials, wandb.Api() would wait at a login prompt.
+        credentials = authenticate_session(host=settings.base_url, source="airfl", prompt=False, update_session=False)
+    except wandb.Error as error:
+        raise InputError(f"W&B refuses its settings: {first_line(error)}") from error
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"W&B refuses its setting {fault['loc'][0]} = {fault['input']!r}: {fault['msg']}") from error
+    if credentials is None:
+        raise InputError(
+            "dashboard needs a W&B account: run `wandb login`, or set WANDB_API_KEY. "
+            "`airfl report` compares runs without one."
+        )
+
+    try:
+        entity = entity or settings.entity or wandb.Api().default_entity
+        if entity:
+            return str(build_workspace(entity, project, group).save().url)
+    except Exception as error:  # W&B's errors have no common base
+        raise StorageError(f"saving the workspace at {settings.base_url} failed: {first_line(error)}") from error
+    raise InputError("entity is missing: this W&B account has no default team, so give --entity")
