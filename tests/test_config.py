@@ -163,6 +163,7 @@ def test_print_config_and_help_show_the_documented_defaults(capsys):
         ("--data.num_clients 211", ["data.num_clients = 211", "to 210"]),
         ("--data.num_clients 200", ["400 shards"]),
         ("--data.num_clients 1e9", ["to 1000000"]),
+        ("--data.batch_size 1e5 --model.local_steps 1000", ["100,000,000 samples"]),
         ("--data.batch_size 2.5", ["data.batch_size = 2.5", "whole number"]),
         ("--data.dataset mnist5", ["Did you mean mnist5k?"]),
         ("--data.dataset absent.npz", ["no such file"]),

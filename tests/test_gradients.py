@@ -7,13 +7,14 @@ import torch
 import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import SCHEMES
 from torch import nn
 
-from airfl_lightning import InputError
+from airfl_lightning import InputError, wireless
 from airfl_lightning.gradients import engine as engine_module
 from airfl_lightning.gradients.selection import select_engine
 from airfl_lightning.networks import CNN, MLP
-from airfl_lightning.wireless import AirComp, Ideal
+from airfl_lightning.wireless import AirComp, Channel, Ideal, PowerBudget
 
 WIDTH = 16
 
@@ -245,3 +246,20 @@ def test_chunks_are_bounded(name, monkeypatch):
     batches = Batches(20, 4)
     engine = select_engine(name, build(), batches, 20, needs_rows=True)
     assert max(chunk.rows().numel() for chunk in engine.chunks(batches, range(20), [])) <= 1000
+
+
+@pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("subchannels", [1, 2])
+def test_a_round_stays_on_its_device_and_never_reads_a_value(name, scheme, subchannels, monkeypatch):
+    """Meta tensors hold no values, so anything that would make the host wait for a GPU fails on them."""
+    batches, network = Batches(3, 4), build()
+    engine = select_engine(name, network, batches, 3)
+    engine = type(engine)(network.to("meta"))
+    batches.inputs, batches.labels = batches.inputs.to("meta"), batches.labels.to("meta")
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *device: False)  # it knows no meta device
+    power = PowerBudget(gradient_bound=1.0 if subchannels == 2 else None)
+    layer = AirComp(Channel(subchannels=subchannels), power, getattr(wireless, scheme)())
+    layer.prepare(3, engine.dimension)
+    reception = layer._aggregate(engine.chunks(batches, range(3), []), layer._plan(1, engine.like))
+    assert {value.device.type for value in vars(reception).values() if isinstance(value, torch.Tensor)} == {"meta"}

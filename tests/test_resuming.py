@@ -204,6 +204,13 @@ def test_a_damaged_checkpoint_is_refused_and_kept(tiny, damage, cause, capsys):
     assert (len(metrics(run)), summary(run)["status"]) == (2, "finished")
 
 
+def test_a_run_that_lost_its_metrics_is_refused(tiny, capsys):
+    run = fit("run", *tiny, "--trainer.max_steps=2")
+    (run / "metrics.csv").unlink()
+    fit(run, *tiny, status=2)
+    assert "lacks round 2" in capsys.readouterr().err
+
+
 def test_a_folder_in_use_is_refused(tiny, capsys):
     folder = RunFolder("run")
     with folder.locked():

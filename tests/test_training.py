@@ -226,14 +226,26 @@ def test_precisions_follow_the_same_path(tiny, engine):
 @pytest.mark.parametrize(
     ("flags", "engine"),
     [
-        (["--model.network=CNN", "--model.network.hidden_sizes=[]"], "loop"),
+        (["--model.network=CNN", "--model.network.channels=[4]"], "loop"),
         (["--model.network=own_classes.Lazy"], "factored"),
         (["--model.network=own_classes.Small", "--model.network.middle=dropout", "--model.gradients=vmap"], "vmap"),
         (["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"], "vmap"),
     ],
 )
 def test_other_networks_learn_and_repeat(tiny, flags, engine):
-    one, two = (fit(name, *tiny, "--data.partition=IID", "--data.num_clients=3", *flags) for name in "ab")
+    one, two = (
+        fit(
+            name,
+            *tiny,
+            "--data.partition=IID",
+            "--data.num_clients=3",
+            "--trainer.max_steps=60",
+            "--trainer.val_check_interval=60",
+            "--data.batch_size=16",
+            *flags,
+        )
+        for name in "ab"
+    )
     assert summary(one)["engine"] == engine
     assert summary(one)["val/accuracy"] > 0.4
     assert_same_run(one, two)

@@ -4,8 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.errors import InputError
 from airfl_lightning.randomness import Purpose, generator
 from airfl_lightning.tensors import to_device
+
+_MAX_SAMPLES_PER_ROUND = 100_000_000
 
 
 class RoundSampler:
@@ -27,6 +30,11 @@ class RoundSampler:
 
     def draw(self, round_index: int, steps: int = 1) -> "RoundBatch":
         """The samples of a local step do not depend on how many steps follow."""
+        if steps * len(self._sizes) * self.batch_size > _MAX_SAMPLES_PER_ROUND:
+            raise InputError(
+                f"data.num_clients = {len(self._sizes)} with data.batch_size = {self.batch_size} and "
+                f"model.local_steps = {steps} is refused: a round may draw {_MAX_SAMPLES_PER_ROUND:,} samples"
+            )
         uniform = generator(self._seed, Purpose.BATCH, round_index).random((steps, len(self._sizes), self.batch_size))
         indices = self._members[self._starts + (uniform * self._sizes).astype(np.int64)]
         return RoundBatch(self, round_index, to_device(indices, self.labels))
@@ -49,5 +57,5 @@ class RoundBatch:
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         """Inputs [C, b, ...] and labels [C, b] of these clients, for one local step."""
         sampler, indices = self._sampler, self._indices[step, clients]
-        inputs = sampler.inputs.index_select(0, indices.view(-1)).to(sampler.dtype)
-        return inputs.view(*indices.shape, *inputs.shape[1:]), sampler.labels.take(indices)
+        inputs, labels = (source.index_select(0, indices.view(-1)) for source in (sampler.inputs, sampler.labels))
+        return inputs.to(sampler.dtype).view(*indices.shape, *inputs.shape[1:]), labels.view_as(indices)

@@ -47,7 +47,7 @@ def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
 
     objects = cli.instantiate()
     module, data, options = objects["model"], objects["data"], objects["trainer"]
-    trainer = make_trainer(options, [], as_list(options["logger"]))
+    trainer = make_trainer(options, [], as_list(options["logger"]), path.parent)
     module._prepare(trainer, data, "loop")
     check_weights_fit(module, checkpoint)
     results = getattr(trainer, command)(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)

@@ -60,11 +60,9 @@ class Run:
         options = plan.objects["trainer"]
         loggers = [self._keeper.metrics, *as_list(options["logger"])]
         self._uses_wandb = options["logger"] is not False
-        self.trainer: pl.Trainer = make_trainer(
-            options,
-            [self._keeper],
-            [self._wandb, *loggers] if self._uses_wandb else loggers,
-        )
+        if self._uses_wandb:
+            loggers.insert(0, self._wandb)
+        self.trainer: pl.Trainer = make_trainer(options, [self._keeper], loggers, plan.folder.path)
         if not plan.has_ended:
             self._prepare_model()
 

@@ -117,6 +117,7 @@ class RunKeeper(pl.Callback):
             "format_version": FORMAT_VERSION,
             "config": config,
             "engine": self._module.engine.name,
+            "last_row": self.metrics.file.last_round,
             "data_checksum": self._plan.objects["data"].data.checksum,
         }
         # As LightningCLI stores them, for `AirFLModule.load_from_checkpoint`.

@@ -3,9 +3,11 @@
 import os
 import subprocess
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.plugins import CheckpointIO, ClusterEnvironment
@@ -39,7 +41,9 @@ def as_list(value: Any) -> list[Any]:
     return [] if value is None or isinstance(value, bool) else list(value) if isinstance(value, list) else [value]
 
 
-def make_trainer(options: Mapping[str, Any], callbacks: list[pl.Callback], loggers: list[Any]) -> pl.Trainer:
+def make_trainer(
+    options: Mapping[str, Any], callbacks: list[pl.Callback], loggers: list[Any], folder: Path
+) -> pl.Trainer:
     """The user's ``trainer`` section, checked, with these callbacks and loggers. It writes nothing."""
     _check_options(options)
     callbacks = as_list(options["callbacks"]) + callbacks
@@ -50,12 +54,16 @@ def make_trainer(options: Mapping[str, Any], callbacks: list[pl.Callback], logge
         plugins.append(_cluster_environment())
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(AtomicCheckpointIO())
-    ours = {
+    ours: dict[str, Any] = {
         "callbacks": callbacks,
         "logger": loggers or False,
         "plugins": plugins,
+        # Under SLURM, Lightning resumes from any hpc_ckpt file here; by default that is the working folder.
+        "default_root_dir": folder,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
     }
+    if options["accelerator"] == "auto" and not torch.cuda.is_available():
+        ours["accelerator"] = "cpu"  # Apple's GPUs lack float64, so they are used only when named
     try:
         trainer = pl.Trainer(**{**options, **ours})
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:

@@ -51,7 +51,7 @@ class MetricsFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._columns = dict.fromkeys(COLUMNS)
-        self._last_round = 0
+        self.last_round = 0
 
     def keep_rounds(self, last_round: int) -> None:
         """Start the file, or cut it back to a checkpoint's round: later rounds are about to be redone."""
@@ -61,7 +61,7 @@ class MetricsFile:
         """Add rows, sorted by round."""
         if not rows:
             return
-        if rows[0]["round"] <= self._last_round or any(row.keys() - self._columns.keys() for row in rows):
+        if rows[0]["round"] <= self.last_round or any(row.keys() - self._columns.keys() for row in rows):
             merged = {row["round"]: row for row in read_metrics(self._path)}
             for row in rows:
                 merged.setdefault(row["round"], {}).update(row)
@@ -69,7 +69,7 @@ class MetricsFile:
             return
         with writing(self._path), self._path.open("a", newline="", encoding="utf-8") as file:
             file.write(self._format(rows))
-        self._last_round = int(rows[-1]["round"])
+        self.last_round = int(rows[-1]["round"])
 
     def sync(self) -> None:
         """Make the rows durable, before a checkpoint that counts on them."""
@@ -80,7 +80,7 @@ class MetricsFile:
         for row in rows:
             self._columns |= dict.fromkeys(row)
         write_atomically(self._path, self._format([{name: name for name in self._columns}, *rows]))
-        self._last_round = int(rows[-1]["round"]) if rows else 0
+        self.last_round = int(rows[-1]["round"]) if rows else 0
 
     def _format(self, rows: Iterable[Mapping[str, object]]) -> str:
         text = io.StringIO()

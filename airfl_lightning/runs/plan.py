@@ -11,6 +11,7 @@ from airfl_lightning.config.parser import run_cli
 from airfl_lightning.errors import InputError
 from airfl_lightning.runs.checkpoints import read_checkpoint
 from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.metrics import read_metrics
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ def plan_fit(arguments: Sequence[str]) -> Plan:
     has_ended = _has_ended(config["trainer"]["max_steps"], summary, stored)
     if checkpoint and not (has_ended and summary and summary["status"] == "diverged"):
         _check_rounds_left(config["trainer"]["max_steps"], checkpoint, checkpoint_path == folder.checkpoint_path)
+    if checkpoint and not has_ended and checkpoint_path == folder.checkpoint_path:
+        _check_metrics_reach(folder, checkpoint["run"]["last_row"])
     return Plan(config, cli.instantiate(), folder, summary, checkpoint_path, checkpoint, has_ended, is_named)
 
 
@@ -110,4 +113,13 @@ def _check_rounds_left(max_steps: int, checkpoint: dict[str, Any], is_own: bool)
     if max_steps < done or (max_steps == done and not is_final):
         raise InputError(
             f"trainer.max_steps = {max_steps} is refused: the checkpoint is at round {done}, so it must be larger"
+        )
+
+
+def _check_metrics_reach(folder: RunFolder, last_row: int) -> None:
+    """With rows missing, the summary's means would silently cover only a part of the run."""
+    if last_row and last_row not in {row["round"] for row in read_metrics(folder.metrics_path)}:
+        raise InputError(
+            f"{folder.metrics_path} lacks round {last_row}, which it had at the checkpoint. Restore it, or "
+            "continue in a new run_dir with ckpt_path."
         )
