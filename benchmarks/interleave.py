@@ -1,0 +1,60 @@
+"""Timing a training loop against the floor, in alternating blocks, so that both meet the same machine."""
+
+import time
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from airfl_lightning.data.datasets import load_dataset
+
+BATCH_SIZE = 32
+LEARNING_RATE = 0.005
+
+
+def bare_sgd_step(network: nn.Module, num_clients: int) -> Callable[[], None]:
+    """The floor: one PyTorch step on K·b samples that are already assembled."""
+    data = load_dataset("mnist5k", None)
+    indices = torch.randint(len(data.y_train), (num_clients * BATCH_SIZE,))
+    images, labels = data.x_train[indices], data.y_train[indices]
+    optimizer = torch.optim.SGD(network.parameters(), LEARNING_RATE)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        F.cross_entropy(network(images), labels).backward()
+        optimizer.step()
+
+    return step
+
+
+class Interleaver:
+    """Call ``tick`` before every round. After each block of rounds, it runs as many floor steps.
+
+    The first block warms up, and is not kept.
+    """
+
+    def __init__(self, floor: Callable[[], None], rounds_per_block: int, blocks: int) -> None:
+        self.total_rounds = rounds_per_block * (blocks + 1) + 1
+        self.samples_s: list[tuple[float, float]] = []  # one round, and one floor step
+        self._floor = floor
+        self._rounds_per_block = rounds_per_block
+        self._ticks = 0
+        self._started_s = 0.0
+
+    def tick(self) -> bool:
+        """Whether a block starts now."""
+        block, position = divmod(self._ticks, self._rounds_per_block)
+        self._ticks += 1
+        if position:
+            return False
+        if block:
+            stopped_s, count = time.perf_counter(), self._rounds_per_block
+            for _ in range(count):
+                self._floor()
+            if block > 1:
+                self.samples_s.append(
+                    ((stopped_s - self._started_s) / count, (time.perf_counter() - stopped_s) / count)
+                )
+        self._started_s = time.perf_counter()
+        return True
