@@ -12,6 +12,7 @@ from airfl_lightning.experiments.reproduce.drawing import (
     DIVERGENCE_LABEL,
     RHO_LABEL,
     draw_means,
+    legend_below,
     line_style,
     log_x_with_ticks,
     marker_style,
@@ -19,55 +20,60 @@ from airfl_lightning.experiments.reproduce.drawing import (
 )
 from airfl_lightning.experiments.reproduce.results import Results
 
-_MEASURED, _CORRECTED, _PRINTED, _PERFECT = range(4)
+_MEASURED, _CORRECTED, _PRINTED = range(3)
 
 
-def _slope_text(fit: slopes.Fit) -> str:
-    return f"slope {fit.slopes.mean():.2f}".replace("-", "−")
+def _slope_text(fit: slopes.Fit, where: str) -> str:
+    return f"slope {fit.slopes.mean():.2f} {where}".replace("-", "−")
 
 
-def _draw_axis(axes: Axes, results: Results, xs: Sequence[float], settings: Sequence[Setting], label: str) -> None:
+def _means(results: Results, settings: Sequence[Setting], name: str) -> list[float]:
+    return [results.values(setting, name).mean() for setting in settings]
+
+
+def _draw_axis(axes: Axes, results: Results, xs: Sequence[float], settings: Sequence[Setting]) -> None:
+    axes.plot(xs, _means(results, settings, "bound"), label="Corrected bound", **line_style(_CORRECTED))
+    axes.plot(xs, _means(results, settings, "bound_paper"), label="The paper's bound", **line_style(_PRINTED))
     samples = [results.values(setting, "measured") for setting in settings]
-    draw_means(axes, xs, samples, label=label, zorder=3, **marker_style(_MEASURED, linestyle="-"))
-    for index, name, text in ((_CORRECTED, "bound", "Corrected bound"), (_PRINTED, "bound_paper", "Printed bound")):
-        axes.plot(xs, [results.values(setting, name).mean() for setting in settings], label=text, **line_style(index))
-    axes.set(yscale="log", ylabel=DIVERGENCE_LABEL)
+    draw_means(axes, xs, samples, label="Measured", zorder=3, **marker_style(_MEASURED, linestyle="-"))
+    axes.set_yscale("log")
 
 
 def against_clients(results: Results) -> Figure:
     figure, ((axes,),) = panels(1, 1, 2.7)
-    counts, settings, fit = results.form.client_counts, results.form.against_clients(), slopes.in_clients(results)
-    _draw_axis(axes, results, counts, settings, f"Measured ({_slope_text(fit)} for $K \\geq {fit.xs[0]:g}$)")
+    counts, settings = results.form.client_counts, results.form.against_clients()
+    _draw_axis(axes, results, counts, settings)
     log_x_with_ticks(axes, counts)
-    axes.set_xlabel("Number of clients $K$")
-    measured, printed = (results.values(settings[-1], name).mean() for name in ("measured", "bound_paper"))
+    axes.set(xlabel="Number of clients $K$", ylabel=DIVERGENCE_LABEL)
+
+    measured, printed = _means(results, settings, "measured"), _means(results, settings, "bound_paper")
+    axes.fill_between(counts, printed, measured, color=line_style(_PRINTED)["color"], alpha=0.1, linewidth=0)
     arrow = {"arrowstyle": "<->", "linewidth": 0.7, "shrinkA": 3, "shrinkB": 1}
-    axes.annotate("", (counts[-1], printed), (counts[-1], measured), arrowprops=arrow)
-    middle, ratio = (counts[-1], np.sqrt(measured * printed)), f"{measured / printed:.3g}×"
-    axes.annotate(ratio, middle, (-3, 3), textcoords="offset points", ha="right", va="center")
-    (corrected, paper, points), (*_, label) = axes.get_legend_handles_labels()
-    labels = ["Corrected bound, $V/K + N/K^2$", label, "Theorem 1 as printed, $(V + N)/K^2$"]
-    axes.legend([corrected, points, paper], labels, loc="lower left", handlelength=2.2)
+    axes.annotate("", (counts[-1], printed[-1]), (counts[-1], measured[-1]), arrowprops=arrow)
+    middle, ratio = (counts[-1], np.sqrt(measured[-1] * printed[-1])), f"{measured[-1] / printed[-1]:.1f}×"
+    axes.annotate(ratio, middle, (-3, 6), textcoords="offset points", ha="right", va="center")
+
+    (corrected, paper, points), _ = axes.get_legend_handles_labels()
+    slope = _slope_text(slopes.in_clients(results), rf"for $K \geq {design.FIT_FROM_NUM_CLIENTS}$")
+    labels = ["Corrected bound, $O(1/K)$", f"Measured on MNIST,\n{slope}", "The paper's bound, $O(1/K^2)$"]
+    axes.legend([corrected, points, paper], labels, loc="upper right", handlelength=2.2, borderaxespad=0)
     return figure
 
 
 def against_rho_and_noise(results: Results) -> Figure:
-    figure, ((by_rho, by_noise),) = panels(1, 2, 2.6)
-    form, fit = results.form, slopes.in_rho(results)
-    label = f"Measured ({_slope_text(fit)} for $\\rho \\leq {fit.xs[-1]:g}$)"
-    _draw_axis(by_rho, results, form.divergence_rhos, form.against_rho(), label)
+    figure, ((by_rho, *by_noise),) = panels(1, 3, 2.7)
+    form = results.form
+    _draw_axis(by_rho, results, form.divergence_rhos, form.against_rho())
     log_x_with_ticks(by_rho, (0.05, 0.1, 0.2, 0.5, 1))
-    by_rho.set_xlabel(RHO_LABEL)
-    by_rho.legend(loc="upper right", reverse=True)
+    slope = _slope_text(slopes.in_rho(results), rf"for $\rho \leq {design.FIT_UP_TO_RHO:g}$")
+    by_rho.set(title=f"The paper's noise:\n{slope}", xlabel=RHO_LABEL, ylabel=DIVERGENCE_LABEL)
 
-    noises, floor, falling = form.floor_noises_dbm, slopes.in_snr(results, design.RHO), slopes.in_snr(results, 1.0)
-    label = f"Measured, $\\rho$ = {design.RHO:g} ({_slope_text(floor)})"
-    _draw_axis(by_noise, results, noises, form.against_noise(design.RHO), label)
-    samples = [results.values(setting, "measured") for setting in form.against_noise(1.0)]
-    label = f"Measured, $\\rho$ = 1 ({_slope_text(falling)})"
-    draw_means(by_noise, noises, samples, label=label, markerfacecolor="white", **marker_style(_PERFECT))
-    by_noise.set_xlabel(r"Noise power $\sigma^2$ (dBm); the SNR rises to the right")
-    by_noise.invert_xaxis()
-    handles, labels = by_noise.get_legend_handles_labels()
-    by_noise.legend(handles[2:], labels[2:], loc="upper right")
+    by_noise[1].sharey(by_noise[0])
+    for axes, rho in zip(by_noise, (design.RHO, 1.0), strict=True):
+        _draw_axis(axes, results, form.floor_noises_dbm, form.against_noise(rho))
+        slope = _slope_text(slopes.in_snr(results, rho), "at high SNR")
+        axes.set(title=f"$\\rho$ = {rho:g}:\n{slope}", xlabel=r"Noise power $\sigma^2$ (dBm)")
+        axes.set_xticks(form.floor_noises_dbm)
+        axes.invert_xaxis()
+    legend_below(figure, by_rho, 3)
     return figure

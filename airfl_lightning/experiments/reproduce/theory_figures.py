@@ -45,7 +45,7 @@ def best_threshold(results: Results) -> Figure:
     for curve, thresholds in results.best_thresholds.items():
         axes, style = row[counts.index(curve.num_clients)], line_style(closed_forms.SNRS_DB.index(curve.snr_db))
         axes.plot(closed_forms.RHOS, thresholds, label=f"SNR {curve.snr_db:g} dB".replace("-", "−"), **style)
-        title = f"Corrected bound, $K$ = {curve.num_clients}" if curve.num_clients else "Printed bound, any $K$"
+        title = f"Corrected bound, $K$ = {curve.num_clients}" if curve.num_clients else "The paper's bound, any $K$"
         axes.set(title=title, xlabel=RHO_LABEL)
     row[0].set(ylabel=r"Best threshold $\gamma$", ylim=(0, None))
     legend_below(figure, row[0], len(closed_forms.SNRS_DB))
@@ -55,7 +55,7 @@ def best_threshold(results: Results) -> Figure:
 def convergence(results: Results) -> Figure:
     settings, rounds = results.form.convergence_settings(), range(1, results.form.convergence_rounds[-1] + 1)
     figure, (row,) = panels(1, len(settings), 2.4, sharey=True)
-    series = {"mean_squared_gradient_norm": "Measured, with each seed faint", "convergence_bound": "Theorem 2"}
+    series = {"mean_squared_gradient_norm": "Measured (faint: single seeds)", "convergence_bound": "Theorem 2's bound"}
     for axes, setting in zip(row, settings, strict=True):
         for index, (name, label) in enumerate(series.items()):
             curves = results.curves(setting, name, rounds)
