@@ -8,6 +8,7 @@ from itertools import pairwise
 from torch import Tensor, nn
 
 from airfl_lightning.checks import Range
+from airfl_lightning.errors import InputError
 
 __all__ = ["CNN", "MLP", "Network"]
 
@@ -45,6 +46,8 @@ def _dense_layers(widths: Sequence[int]) -> list[nn.Module]:
 
 
 def _check_widths(name: str, widths: Sequence[int]) -> list[int]:
+    if widths is None:
+        raise InputError(f"model.network.{name} = null is refused: it must be a list, such as [] or [64]")
     return [_WIDTH.check_whole(f"model.network.{name}[{index}]", width) for index, width in enumerate(widths)]
 
 

@@ -40,10 +40,11 @@ def assert_refused(arguments, capsys, *causes):
         b"\xfe\xff" + CLEAN.encode("utf-16-be"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("\n", "\r\n").encode("cp1252"),
-        CLEAN.replace("  ", "\xa0\xa0").encode(),
+        ("# 評価\n".encode("cp932") + b"#\xc2\x85x\n" + CLEAN.encode()),
+        CLEAN.replace(" ", "\xa0").encode(),
         (CLEAN + "trainer:\n  # max_steps: 5\n").encode(),
     ],
-    ids=["clean", "bom", "powershell", "utf-16-be", "no mark", "code page", "pasted", "empty section"],
+    ids=["clean", "bom", "powershell", "utf-16-be", "no mark", "code page", "cp932", "pasted", "empty section"],
 )
 def test_a_saved_file_reads_like_a_clean_one(content):
     Path("saved.yaml").write_bytes(content)
@@ -211,6 +212,10 @@ ALIAS_BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i}: &a{i} [{f'*a{i - 1}, ' * 9}1]\
         ("data.num_clients: 3\ndata:\n  num_clients: 4\n", "sets data.num_clients twice"),
         ("data:\n  batch_size: ${data.absent}\n", "data.absent"),
         ("run_dir: später\n".encode("cp1252"), "not UTF-8"),
+        ("# nothing\n", "it is empty"),
+        ("model:\n  scheme:\n", "must name a class"),
+        ("data: [1]\n", "data = [1]"),
+        ("data.batch_size: ''\n", "data.batch_size = '' is refused"),
         ("- a list\n", "key: value"),
         ("a: !!python/object/apply:os.getcwd []\n", "line 1"),
         (b"\x89PNG\r\n\x1a\n\x00\x01", "not YAML text"),

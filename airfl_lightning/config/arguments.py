@@ -84,6 +84,8 @@ def _read_config(source: str) -> dict[str, Any]:
             config[section] = read_yaml(Path("." if is_inline else source).parent / config[section])
         elif section in config and config[section] is None:  # all its lines are commented out
             del config[section]
+        elif not isinstance(config.get(section, {}), dict):
+            raise InputError(f"{section} = {config[section]} is refused: it must hold keys and values")
     return _nest(config)
 
 

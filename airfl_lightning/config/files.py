@@ -22,6 +22,7 @@ _MARKS = (
 _UNDECODED = "\ufffd"
 _INT = re.compile(r"[-+]?[0-9][0-9_]*$")
 _FLOAT = re.compile(r"[-+]?([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$|[-+]?\.(inf|Inf|INF)$|\.(nan|NaN|NAN)$")
+_HINTS = {"\t": ". Indent with spaces, not tabs", "```": ". Remove the Markdown fence"}
 _TAG = "tag:yaml.org,2002:"
 
 
@@ -73,9 +74,11 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is refused: it is larger than the limit of {MAX_BYTES:,} bytes")
     document = parse_yaml(_decode(content), str(path))
-    if not isinstance(document, dict | None):
+    if document is None:  # as a failed `--print_config > file` leaves it; the defaults would run unnoticed
+        raise InputError(f"{path} is refused: it is empty")
+    if not isinstance(document, dict):
         raise InputError(f"{path} is refused: it must hold lines of the form 'key: value'")
-    return document or {}
+    return document
 
 
 def _decode(content: bytes) -> str:
@@ -85,7 +88,9 @@ def _decode(content: bytes) -> str:
     # Bytes of a legacy code page are harmless in a comment. In a value, `_check_events` refuses them.
     text = content.decode(encoding or "utf-8", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    return re.sub(r"(?m)^[ \xa0]+", lambda indent: " " * len(indent[0]), text)  # pasted from a web page
+    text = re.sub("[\x80-\x9f]", _UNDECODED, text)  # two bytes of a code page can spell a control character
+    # Text pasted from a web page has no-break spaces where YAML needs plain ones.
+    return re.sub(r"(?m)(^|[:,-])([ \xa0]+)", lambda gap: gap[1] + " " * len(gap[2]), text)
 
 
 def parse_yaml(text: str, source: str) -> Any:
@@ -95,8 +100,8 @@ def parse_yaml(text: str, source: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        lines = text.splitlines()
-        hint = ". Indent with spaces, not tabs" if line <= len(lines) and "\t" in lines[line - 1] else ""
+        culprit = "".join(text.splitlines()[line - 1 : line])
+        hint = next((hint for sign, hint in _HINTS.items() if sign in culprit), "")
         raise InputError(f"{source}, line {line}: {error.problem}{hint}") from error
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{source} is not YAML text: {str(error).splitlines()[0]}") from error

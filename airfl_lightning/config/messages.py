@@ -76,22 +76,22 @@ def _bad_class(text: str, key: str) -> str | None:
         return f"{key} = {class_path or 'this class'} is refused: it needs the arguments {missing}"
     if reason := _find(r"(No module named \S+|module \S+ has no attribute \S+)", text):
         return f"{key}{f' = {class_path}' if class_path else ''} is refused: it cannot be imported ({reason})"
-    name = _find(r"Expected a dot import path string: (\S+)", text)
-    if not name and key in _CLASSES and not class_path:
-        name = _find(r"does not correspond to a subclass(?s:.*)Given value: (\S+)", text)
-    if not name:
-        return None
-    built_in = _CLASSES.get(key, [])
-    choices = "".join(f"{choice}, " for choice in built_in) + ("or " if built_in else "")
-    hint = suggestion(name, built_in)
-    return f"{key} = {name} is refused: it must be {choices}a class path such as my_file.MyClass.{hint}"
+    return None
 
 
 def _bad_value(text: str, key: str) -> str | None:
-    value = _find(r"Got value: (.*)", text) or _find(r"Given value: (.*)", text)
+    if not key:
+        return None
+    patterns = (r"import path string: (.+)", r"Got value: (.+)", r"Given value: (.+)", r"load config '(.+)'")
+    value = next(filter(None, (_find(pattern, text) for pattern in patterns)), "''")
     kinds = [_KINDS[name] for name in re.findall(r"Expected a <class '([\w.]+)'>", text) if name in _KINDS]
     if key == "trainer.precision":
         kinds = list(PRECISIONS)
-    if not (key and value and kinds):
+    elif "Unable to load config" in text:
+        kinds = ["keys and values, or a YAML file"]
+    elif key in _CLASSES or re.search("import path|subclass|callable", text, re.IGNORECASE):
+        kinds = [*filter(None, [", ".join(_CLASSES.get(key, []))]), "a class path such as my_file.MyClass"]
+    if not kinds:
         return None
-    return f"{key} = {value} is refused: it must be {' or '.join(dict.fromkeys(kinds))}."
+    hint = suggestion(value, _CLASSES.get(key, []))
+    return f"{key} = {value[:100]} is refused: it must be {' or '.join(dict.fromkeys(kinds))}.{hint}"

@@ -31,11 +31,11 @@ TRAINER_DEFAULTS = {
 }
 # Given as flags. As the parser's defaults they would hand their arguments on to another class: the CNN
 # would get the MLP's hidden_sizes, and a user's scheme the threshold "optimal".
-_DEFAULT_CLASSES = (
-    "--model.network=airfl_lightning.networks.MLP",
-    "--model.scheme=airfl_lightning.wireless.TruncatedInversion",
-    "--data.partition=airfl_lightning.data.Shards",
-)
+_DEFAULT_CLASSES = {
+    "model.network": "airfl_lightning.networks.MLP",
+    "model.scheme": "airfl_lightning.wireless.TruncatedInversion",
+    "data.partition": "airfl_lightning.data.Shards",
+}
 _GROUPS = ("trainer", "model", "model.channel", "model.power", "data", "wandb", "checkpoint")
 
 
@@ -92,10 +92,12 @@ class RunCLI(LightningCLI):
     def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
         """The resolved configuration as plain data, from flags that ``normalize_arguments`` has seen."""
         try:
-            self.config = self.parser.parse_args([*_DEFAULT_CLASSES, *arguments])
-            for group in _GROUPS:
-                if not isinstance(self.config[group], Namespace):
-                    raise InputError(f"{group} = {self.config[group]} is refused: it must hold keys and values")
+            defaults = [f"--{key}={path}" for key, path in _DEFAULT_CLASSES.items()]
+            self.config = self.parser.parse_args([*defaults, *arguments])
+            for key in (*_GROUPS, *_DEFAULT_CLASSES):
+                if not isinstance(self.config[key], Namespace):
+                    wanted = "hold keys and values" if key in _GROUPS else "name a class"
+                    raise InputError(f"{key} = {self.config[key]} is refused: it must {wanted}")
             return yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
         except (ArgumentError, OmegaConfBaseException) as error:
             raise explain(error, self.parser) from error
