@@ -93,7 +93,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
-        self._in_cell = tag == "td"
+        self._in_cell = tag in ("td", "br")
         if tag == "tr":
             self.rows.append([])
         elif tag == "td":
@@ -238,7 +238,7 @@ def test_unfinished_runs_are_counted_and_marked_and_enter_no_mean(figures, capsy
     assert (row["seeds"], float(row["val/accuracy"])) == ("2", pytest.approx(0.85))
     printed, page = capsys.readouterr().out, Page()
     assert all(f"1 {state}" in printed and f"1 {state}:" in page.text for state in marked)
-    assert "2 of 9" in page.rows[1]
+    assert page.rows[1][1].startswith("2 of 9 1 damaged 1 diverged")
     assert has_line(figures["accuracy-by-round"], [1, 2, 3, 4], [21.25, 42.5, 63.75, 85])
     assert "1 diverged" in legend(figures["accuracy-by-round"])[0]
 

@@ -81,7 +81,7 @@ def divergence_against_bounds(study: Study) -> Iterator[Plot]:
         shown = [candidates[step * (len(candidates) - 1) // (MAX_FIGURES - 1)] for step in range(MAX_FIGURES)]
     for group in shown:
         title = _with_left_out(describe(group, study.keys, short_names(study.keys)), group)
-        axes = _round_axes("Weight divergence Δ², mean so far", title)
+        axes = _round_axes("Divergence Δ², running mean", title)
         curves = {label: group.curve(name) for name, label in DIVERGENCE_NAMES.items()}
         entries = {
             label: drawing.draw_band(axes, curve, series_style(index), has_band=index == 0)

@@ -85,11 +85,12 @@ def suits_log_axis(values: Iterable[float]) -> bool:
     return bool(positive) and max(positive) >= 20 * min(positive)
 
 
-def new_axes(x_title: str, y_title: str, title: str = "", height_in: float = 2.2) -> Axes:
-    axes = Figure(figsize=(COLUMN_WIDTH_IN, height_in)).subplots()
+def new_axes(x_title: str, y_title: str, title: str = "", height_in: float = 2.3) -> Axes:
+    title = wrapped(title)
+    axes = Figure(figsize=(COLUMN_WIDTH_IN, height_in + _LINE_IN * len(title.splitlines()))).subplots()
     axes.set(xlabel=plain_text(x_title), ylabel=plain_text(y_title))
     if title:
-        axes.figure.suptitle(wrapped(title))
+        axes.figure.suptitle(title)
     return axes
 
 
@@ -166,9 +167,9 @@ def finish(axes: Axes, entries: Mapping[str, Line2D], name: str, caption: str) -
     """Put the legend below the axes, where it hides nothing, and make the figure as much taller."""
     figure = axes.get_figure(root=True)
     assert figure is not None
-    if labels := {wrapped(label): handle for label, handle in entries.items() if label}:
+    if labels := [wrapped(label) for label in entries if label]:
         columns = 2 if max(map(len, labels)) <= 22 else 1
         lines = math.ceil(sum(label.count("\n") + 1 for label in labels) / columns)
-        figure.legend(list(labels.values()), list(labels), loc="outside lower center", ncols=columns)
+        figure.legend([entries[label] for label in entries if label], labels, loc="outside lower center", ncols=columns)
         figure.set_figheight(figure.get_figheight() + _LINE_IN * (lines + 0.5))
     return Plot(name, figure, caption)

@@ -154,10 +154,10 @@ class _Trend:
 
         if self._is_joined and len(artists) > 1:
             drawing.shift_apart(axes, artists)
-            self._notes.append("Series are shifted sideways a little, so that their bars do not overlap.")
+            self._notes.append("Series are nudged apart sideways.")
 
         values = sorted({point.position for point in self._points})
-        if values and values[0] > 0 and drawing.suits_log_axis(values):
+        if values and values[0] > 0 and not key.endswith("_dbm") and drawing.suits_log_axis(values):
             axes.set_xscale("log")
         elif key != THRESHOLD and _can_be_ticks(values):
             axes.set_xticks(values, map(value_text, values))
