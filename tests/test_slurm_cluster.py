@@ -129,6 +129,16 @@ def test_a_job_that_slurm_refuses_is_reported_and_leaves_nothing_queued(tiny, ca
     assert capsys.readouterr().out.endswith(": 2 pending\n")
 
 
+def test_a_failing_setup_line_ends_the_job_before_the_trial(tiny, capsys):
+    write_sweep(tiny, {"seed_everything": [0]})
+    Path("profile.yaml").write_text("setup: ['false']")
+    assert sweep() == 0
+    wait_for_the_end(job_of(0))
+    assert job_field(job_of(0), "JobState") == "FAILED"
+    assert sweep("--status") == 0
+    assert capsys.readouterr().out.endswith(": 1 interrupted\n")
+
+
 def test_the_batch_script_trains_on_two_tasks_and_resumes_after_one_signal(tiny):
     if int(slurm("sinfo", "--noheader", "--format=%c")) < 2:
         pytest.skip("needs a SLURM node with two CPUs")

@@ -37,6 +37,7 @@ def test_the_shipped_profiles_become_batch_scripts():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("", "is empty"),
         ("partiton: gpu", "Did you mean partition?"),
         ("time_min: 10:00", "time_min = '10:00' is refused"),
         ("time_min: 2", "time_min = 2 is refused"),

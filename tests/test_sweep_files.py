@@ -179,7 +179,7 @@ def test_a_random_search_keeps_its_draws_when_it_grows():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (SEEDS, "method = None is refused: it must be one of grid, random"),
+        (SEEDS, "has no method"),
         (f"method: bayes\n{SEEDS}", "bayes under `wandb agent`"),
         (f"method: random\n{SEEDS}", "needs run_cap"),
         (f"method: random\nrun_cap: 1001\n{SEEDS}", "run_cap = 1001 is refused"),

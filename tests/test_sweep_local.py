@@ -9,6 +9,7 @@ import sys
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from support import COMMAND, assert_same_run, fit, summary, wait_until, wandb_pieces
@@ -136,6 +137,7 @@ def test_one_bad_trial_is_refused_before_any_starts(tiny, capsys):
     assert not OUT.exists()
 
 
+@pytest.mark.slow
 def test_a_finished_trial_is_reused_only_for_its_own_rounds_and_settings(finished, capsys):
     assert sweep() == 0
     assert capsys.readouterr().out.endswith(": 1 finished\n")
@@ -152,6 +154,18 @@ def test_a_finished_trial_is_reused_only_for_its_own_rounds_and_settings(finishe
     assert "model.power.max_w = 0.1 (it has 0.2)" in capsys.readouterr().err
 
 
+@pytest.mark.slow
+def test_a_finished_trial_is_not_reused_for_a_rewritten_data_file(tiny, tiny_npz, capsys):
+    shutil.copy(tiny_npz, "own.npz")
+    (trial,) = expand(write_sweep(tiny, {"data.dataset": ["own.npz"], "trainer.max_steps": [1]}), Path())
+    Run(trial.fit_arguments(OUT)).execute()
+    with np.load(tiny_npz) as arrays:
+        np.savez("own.npz", **{**arrays, "x_train": -arrays["x_train"]})
+    assert sweep() == 2
+    assert "data.dataset = own.npz is refused: its content is not" in capsys.readouterr().err
+
+
+@pytest.mark.slow
 def test_more_rounds_extend_a_finished_trial(finished, tiny):
     (longer,) = expand(write_sweep(tiny, {"trainer.max_steps": [30]}), Path())
     assert Run(longer.fit_arguments(OUT)).execute().first_round == 21
@@ -166,6 +180,7 @@ def test_a_killed_run_never_counts_as_finished_and_a_held_folder_is_running(fini
         assert trial_states([finished], OUT) == {finished.folder_name: "running"}
 
 
+@pytest.mark.slow
 def test_the_status_of_a_moved_folder_of_format_1_needs_no_torch(finished):
     shutil.move(OUT, "moved")
     record = {"format_version": 1, "job_name": "airfl-0", "rounds": {finished.folder_name: 20, "b": 20}, "jobs": {}}

@@ -27,7 +27,9 @@ def list_points(definition: Mapping[str, Any]) -> list[dict[str, Any]]:
     if "early_terminate" in definition:
         raise InputError("early_terminate is refused: it needs W&B's service, so run this file with `wandb agent`")
     refuse_unknown_keys(definition, _KEYS, "a sweep file")
-    method = check_name("method", definition.get("method"), ("grid", "random"), "bayes under `wandb agent`")
+    if "method" not in definition:
+        raise InputError("The sweep file has no method: it needs 'method: grid' or 'method: random', and parameters")
+    method = check_name("method", definition["method"], ("grid", "random"), "bayes under `wandb agent`")
     parameters = read_parameters(definition.get("parameters"))
     keys = [parameter.key for parameter in parameters]
     if repeated := [key for key, count in Counter(keys).items() if count > 1]:

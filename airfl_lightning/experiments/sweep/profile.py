@@ -105,7 +105,8 @@ def _check_option(option: str, value: object) -> None:
 
 
 def read_profile(path: str | Path) -> Profile:
-    content = read_yaml(path)
+    if not (content := read_yaml(path)):
+        raise InputError(f"The profile {path} is empty. Without a profile, the defaults apply.")
     refuse_unknown_keys(content, [entry.name for entry in fields(Profile)], f"the profile {path}")
     try:
         return Profile(**{key: value for key, value in content.items() if value is not None})

@@ -21,8 +21,10 @@ def trial_states(trials: Sequence[Trial], out: Path) -> dict[str, str]:
 def folder_states(rounds: Mapping[str, int], out: Path) -> dict[str, str]:
     """The same, from the rounds that are asked of each folder."""
     # The queue first: a job that ends in between must not look as if it had vanished.
-    queued = with_a_job(out)
-    return {name: _state(RunFolder(out / name), count, name in queued) for name, count in rounds.items()}
+    submitted, queued = Record.read(out).jobs, with_a_job(out)
+    return {
+        name: _state(RunFolder(out / name), count, name in submitted, name in queued) for name, count in rounds.items()
+    }
 
 
 def with_a_job(out: Path) -> set[str]:
@@ -32,7 +34,7 @@ def with_a_job(out: Path) -> set[str]:
     return {name for name, job in record.jobs.items() if job in alive}
 
 
-def _state(folder: RunFolder, rounds: int, is_queued: bool) -> str:
+def _state(folder: RunFolder, rounds: int, was_submitted: bool, is_queued: bool) -> str:
     if folder.is_in_use():
         return "running"
     summary = folder.read_summary()
@@ -46,4 +48,5 @@ def _state(folder: RunFolder, rounds: int, is_queued: bool) -> str:
         return "queued"
     if status == "failed" or (folder.path / ERROR_FILE).exists():
         return "failed"
-    return "interrupted" if status in ("running", "interrupted") else "pending"
+    ended_before_round_1 = was_submitted and summary is None
+    return "interrupted" if status in ("running", "interrupted") or ended_before_round_1 else "pending"

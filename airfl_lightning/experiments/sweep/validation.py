@@ -27,6 +27,8 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
                 _refuse_another_run(trial, RunFolder(out / trial.folder_name))
                 if states[trial.folder_name] not in ENDED:
                     Run([*trial.fit_arguments(out), *placement])
+                elif trial.settings["data.dataset"].lower().endswith(".npz"):
+                    _refuse_other_data(trial, RunFolder(out / trial.folder_name))
 
 
 def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
@@ -37,4 +39,18 @@ def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
             raise InputError(
                 f"trainer.max_steps = {trial.rounds} is refused: {folder.path} holds {summary['rounds']} rounds. "
                 "A shorter sweep needs another --out."
+            )
+
+
+def _refuse_other_data(trial: Trial, folder: RunFolder) -> None:
+    """A user's file may have been written again. ``fit`` notices only in a run that goes on."""
+    from airfl_lightning.data.datasets import load_dataset
+    from airfl_lightning.runs.checkpoints import read_checkpoint
+
+    if folder.checkpoint_path.exists():
+        dataset = trial.settings["data.dataset"]
+        if read_checkpoint(folder.checkpoint_path)["run"]["data_checksum"] != load_dataset(dataset, None).checksum:
+            raise InputError(
+                f"data.dataset = {dataset} is refused: its content is not what {folder.path} was trained on. "
+                "Other data need another --out."
             )
