@@ -1,6 +1,7 @@
 """The LightningModule: one training step is one round."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from functools import partial
@@ -25,18 +26,16 @@ from airfl_lightning.gradients.inspection import inspect_network, run_network
 from airfl_lightning.gradients.selection import ENGINE_NAMES, select_engine
 from airfl_lightning.lookahead import Lookahead
 from airfl_lightning.networks import MLP, Network
-from airfl_lightning.optimization import make_optimizer
+from airfl_lightning.optimization import check_schedule_length, is_plain_sgd, make_optimizer
 from airfl_lightning.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
 from airfl_lightning.round_log import RoundLog
-from airfl_lightning.tensors import statistics_dtype
+from airfl_lightning.settings import describe_changes, describe_settings
+from airfl_lightning.tensors import may_read, statistics_dtype
 from airfl_lightning.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
 from airfl_lightning.wireless.superposition import needs_rows
 
 __all__ = ["AirFLModule"]
-
-# Reading a value makes the host wait for an accelerator, so there the loss is checked less often.
-_ACCELERATOR_CHECK_EVERY_N_ROUNDS = 25
 
 
 class AirFLModule(pl.LightningModule):
@@ -88,6 +87,7 @@ class AirFLModule(pl.LightningModule):
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
         self.is_logged_round = False
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
+        self._settings = describe_settings(self.aircomp, learning_rate=self.learning_rate, local_steps=self.local_steps)
         self._round_log = RoundLog()
         self._prepared_for: FederatedDataModule | None = None
 
@@ -120,7 +120,9 @@ class AirFLModule(pl.LightningModule):
             self._round_log.add(self.global_step, metrics)
 
     def _update(self, reception: Reception) -> None:
-        parts = reception.estimate.split(self.engine.sizes)
+        # Other optimisers may overwrite the gradient, and callbacks have yet to see the estimate.
+        estimate = reception.estimate if is_plain_sgd(self.trainer.optimizers[0]) else reception.estimate.clone()
+        parts = estimate.split(self.engine.sizes)
         for parameter, part in zip(self.engine.parameters.values(), parts, strict=True):
             # Without a gradient the optimiser leaves a parameter alone, but the round still counts.
             parameter.grad = part.view_as(parameter) if reception.has_update else None
@@ -138,7 +140,7 @@ class AirFLModule(pl.LightningModule):
             self._flush()
 
     def on_train_batch_end(self, outputs: Any, batch: RoundBatch, batch_idx: int) -> None:
-        if self.loss.is_cpu or batch.round_index % _ACCELERATOR_CHECK_EVERY_N_ROUNDS == 0:
+        if may_read(self.loss, batch.round_index):
             self._check_finite("loss", self.loss + self.reception.gradient_bound)
         if batch.round_index == self.trainer.max_steps:
             self.trainer.should_stop = True  # makes Lightning validate once more
@@ -189,7 +191,7 @@ class AirFLModule(pl.LightningModule):
     def _prepare(self, trainer: pl.Trainer, data: FederatedDataModule, engine_name: str | None = None) -> None:
         """Build and check all that depends on the data. The command line does so before it writes a file."""
         check_trainer(trainer)
-        if self._prepared_for is data:
+        if self._prepared_for is data and self.engine.serves(self.network):
             return
         data.setup()
         self._build_network(list(data.data.x_train.shape[1:]), data.data.num_classes)
@@ -211,7 +213,7 @@ class AirFLModule(pl.LightningModule):
                 needs_rows=needs_rows(self.aircomp.scheme, self.aircomp.channel.subchannels),
             )
         self.aircomp.prepare(data.num_clients, self.engine.dimension)
-        self.configure_optimizers()
+        check_schedule_length(self.configure_optimizers().get("lr_scheduler"), trainer.max_steps)
         self._prepared_for = data
 
     def _build_network(self, input_shape: list[int], num_classes: int) -> None:
@@ -260,11 +262,16 @@ class AirFLModule(pl.LightningModule):
         return [kind() for kind in defaults if not any(isinstance(callback, kind) for callback in attached)]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["data_shape"] = self._data_shape
+        checkpoint["data_shape"], checkpoint["settings"] = self._data_shape, self._settings
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        changes = describe_changes(checkpoint["settings"], self._settings)
         if self._prepared_for is None:  # `load_from_checkpoint`, with no data at hand
             self._build_network(**checkpoint["data_shape"])
+            if changes:
+                warnings.warn(f"The module differs from the one in the checkpoint: {changes}", stacklevel=2)
         elif self.trainer.state.fn == "fit":
+            if changes:
+                raise InputError(f"The checkpoint was trained with other settings, so these are refused: {changes}")
             continue_after(self.trainer, checkpoint["global_step"])
         checkpoint.pop("loops", None)

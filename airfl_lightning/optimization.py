@@ -43,3 +43,9 @@ def is_plain_sgd(optimizer: Optimizer) -> bool:
     """Whether the update is w ← w − η ĝ."""
     extras = ("momentum", "weight_decay", "maximize")
     return type(optimizer) is SGD and not any(optimizer.defaults[name] for name in extras)
+
+
+def check_schedule_length(scheduler: LRScheduler | None, rounds: int) -> None:
+    """OneCycleLR raises in mid-run when it is stepped past its end."""
+    if (total_steps := getattr(scheduler, "total_steps", rounds)) < rounds:
+        raise InputError(f"model.lr_scheduler.total_steps = {total_steps} is refused: trainer.max_steps is {rounds}")

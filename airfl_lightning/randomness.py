@@ -23,6 +23,8 @@ class Purpose(IntEnum):
     DROPOUT = 7
     PROBE = 8
     EVALUATION = 9
+    ENCODING = 10
+    DECODING = 11
 
 
 def resolve_seed(seed: int | None) -> int:

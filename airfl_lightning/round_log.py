@@ -23,24 +23,22 @@ class RoundLog:
     def add(self, round_index: int, metrics: Mapping[str, Tensor | float | None]) -> None:
         row = self._rows.setdefault(round_index, {"round": round_index})
         for name, value in metrics.items():
-            if value is not None:
-                row[name] = value.detach() if isinstance(value, Tensor) and value.requires_grad else value
+            if isinstance(value, Tensor):  # never the caller's own tensor, which may yet change in place
+                row[name] = value.item() if value.is_cpu else value.detach().reshape(()).clone()
+            elif value is not None:
+                row[name] = value
 
     def is_due(self) -> bool:
         return time.monotonic() - self._flushed_at_s >= _FLUSH_EVERY_S
 
     def flush(self, loggers: Sequence[Logger]) -> None:
         rows, self._rows = self._rows, {}
-        values = (value for row in rows.values() for value in row.values())
-        on_device = [value.reshape(()) for value in values if isinstance(value, Tensor) and not value.is_cpu]
+        on_device = [value for row in rows.values() for value in row.values() if isinstance(value, Tensor)]
         fetched = iter(torch.stack(on_device).tolist() if on_device else [])
-
-        def number(value: Tensor | float) -> float:
-            if not isinstance(value, Tensor):
-                return value
-            return value.item() if value.is_cpu else next(fetched)
-
-        numbers = {index: {name: number(value) for name, value in row.items()} for index, row in rows.items()}
+        numbers = {
+            index: {name: next(fetched) if isinstance(value, Tensor) else value for name, value in row.items()}
+            for index, row in rows.items()
+        }
         for logger in loggers:
             for round_index, row in numbers.items():
                 logger.log_metrics(row, step=round_index - 1)  # Lightning counts steps from 0

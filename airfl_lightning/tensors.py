@@ -8,6 +8,11 @@ import torch
 from torch import Tensor
 
 
+def may_read(tensor: Tensor, round_index: int) -> bool:
+    """Reading a value makes the host wait for an accelerator, so there a check runs every 25th round."""
+    return tensor.is_cpu or round_index % 25 == 0
+
+
 def statistics_dtype(device: torch.device) -> torch.dtype:
     """float64, except on Apple's GPUs, which have none."""
     return torch.float32 if device.type == "mps" else torch.float64

@@ -53,6 +53,9 @@ def check_trainer(trainer: pl.Trainer) -> None:
     # Exact types: DeepSpeed's strategy, which shards the weights, is a subclass of DDP's.
     if type(trainer.strategy) not in (SingleDeviceStrategy, DDPStrategy):
         raise refuse_strategy(type(trainer.strategy).__name__)
+    # Forked and spawned processes hand back only weights, to a parent whose network has no layers yet.
+    if (start_method := getattr(trainer.strategy, "_start_method", "popen")) != "popen":
+        raise refuse_strategy(f"ddp_{start_method}")
     check_precision(trainer.precision)
     for name, (harmless, reason) in REFUSED_OPTIONS.items():
         refuse_option(name, getattr(trainer, name, harmless[0]), harmless, reason)

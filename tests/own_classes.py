@@ -18,7 +18,7 @@ from airfl_lightning.wireless import Precoding, Scheme
 class Small(nn.Sequential):
     """For the 6×6 test images, with one special layer in the middle."""
 
-    def __init__(self, middle: str = "none", classes: int = 3):
+    def __init__(self, middle: str = "none", classes: int = 3, notes: dict[str, float] | None = None):
         layers = {
             "none": nn.Identity(),
             "dropout": nn.Dropout(0.3),
@@ -34,6 +34,7 @@ class FrozenAndUnused(nn.Module):
         self.frozen = nn.Linear(36, 8).requires_grad_(False)
         self.unused = nn.Linear(2, 2)
         self.head = nn.Linear(8, 3)
+        self.marker = nn.Parameter(torch.empty(0))
         self.register_buffer("scale", torch.tensor(2.0))
 
     def forward(self, images):
@@ -103,3 +104,24 @@ class WeightsPerRank(pl.Callback):
 class LogsItself(pl.Callback):
     def on_train_batch_end(self, trainer, pl_module, *_):
         pl_module.log("own/twice_the_round", 2.0 * trainer.global_step)
+        pl_module.record({"own/count": self.count.add_(1)})
+
+    def on_train_start(self, *_):
+        self.count = torch.zeros(())
+
+
+class NumpyDecay(torch.optim.lr_scheduler.LRScheduler):
+    def __init__(self, optimizer):
+        super().__init__(optimizer)
+
+    def get_lr(self):
+        return [rate * np.exp(-self.last_epoch / 10) for rate in self.base_lrs]
+
+
+class Attention(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.encoder, self.head = nn.TransformerEncoderLayer(6, 2, 8, dropout=0.0, batch_first=True), nn.Linear(36, 3)
+
+    def forward(self, images):
+        return self.head(self.encoder(images[:, 0]).flatten(1))

@@ -98,6 +98,11 @@ def test_the_convergence_bound_is_empty_where_it_does_not_apply(tiny, flag):
     assert not any("convergence/bound" in name for name in last)
 
 
+def test_the_smoothness_of_a_transformer_is_estimated(tiny):
+    run = fit("run", *tiny, *MONITOR, "--model.network=own_classes.Attention", "--trainer.max_steps=1")
+    assert metrics(run)[0]["convergence/smoothness_estimated"] > 0
+
+
 def test_all_presets_work_together(tiny, monkeypatch):
     monkeypatch.syspath_prepend(CHECKOUT)
     presets = [f"--config={path}" for path in sorted((CHECKOUT / "callbacks").glob("*.yaml"))]
@@ -119,4 +124,5 @@ def test_values_from_lightnings_log_join_their_round(tiny):
     schedule = ["--model.lr_scheduler=StepLR", "--model.lr_scheduler.step_size=5", "--checkpoint.every_n_rounds=3"]
     rows = metrics(fit("run", *tiny, *flags, "--trainer.callbacks.logging_interval=step", *schedule))
     assert [row["own/twice_the_round"] for row in rows] == list(range(2, 41, 2))
+    assert [row["own/count"] for row in rows] == list(range(1, 21))
     assert [row["lr-SGD"] for row in rows] == pytest.approx([0.05 * 0.1 ** (index // 5) for index in range(20)])

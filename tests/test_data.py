@@ -205,6 +205,12 @@ def test_partitions_are_as_skewed_as_they_say():
     assert np.mean(classes(Dirichlet(0.1), 10)) < 7
 
 
+def test_held_out_batches_mix_the_classes():
+    data = FederatedDataModule("mnist5k")
+    data.setup()
+    assert [(len(labels), len(labels.unique())) for _, labels in data.val_dataloader()] == [(500, 10)] * 2
+
+
 def test_clients_draw_uniformly_from_their_own_shard(tiny_npz):
     data = FederatedDataModule(tiny_npz, num_clients=4, batch_size=50, partition=Dirichlet(3))
     data.setup()

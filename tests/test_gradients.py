@@ -9,9 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import SCHEMES
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from airfl_lightning import InputError, wireless
 from airfl_lightning.gradients import engine as engine_module
+from airfl_lightning.gradients.chunk import DenseGradients
+from airfl_lightning.gradients.linear import weight_gradients
 from airfl_lightning.gradients.selection import select_engine
 from airfl_lightning.networks import CNN, MLP
 from airfl_lightning.wireless import AirComp, Channel, Ideal, PowerBudget
@@ -57,6 +60,11 @@ def tied():
     return nn.Sequential(first, nn.Tanh(), second)
 
 
+def registered_twice():
+    layer = linear()
+    return nn.Sequential(layer, nn.Tanh(), layer)
+
+
 def doubled_by_a_hook():
     layer = linear()
     layer.register_forward_hook(lambda module, inputs, output: 2 * output)
@@ -92,6 +100,7 @@ OTHERS = {
     "batch statistics": lambda: nn.BatchNorm1d(WIDTH, affine=False, track_running_stats=False),
     "called twice": lambda: Apply(lambda x, a: a(a(x).tanh()), linear()),
     "tied": tied,
+    "registered twice": registered_twice,
     "used outside": lambda: Apply(lambda x, a: a(x) @ a.weight, linear()),
     "weight norm": lambda: nn.utils.parametrizations.weight_norm(linear()),
     "samples on the second axis": lambda: Apply(
@@ -179,6 +188,53 @@ def test_factored_serves_what_it_can_and_refuses_the_rest(name):
 def test_factored_says_why_it_refuses(name, reason):
     with pytest.raises(InputError, match=reason):
         select_engine("factored", build(BLOCKS[name]), Batches(4, 4), 4)
+
+
+class TiedInAList(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = linear()
+        self.tied = [self.layer.weight]
+
+    def forward(self, x):
+        return self.layer(x).tanh() @ self.tied[0]
+
+
+def pruned():
+    layer = linear().double()
+    layer.weight.register_hook(lambda gradient: gradient.tril())
+    return layer
+
+
+@pytest.mark.parametrize("block", [TiedInAList, pruned])
+def test_what_only_real_parameters_know_is_left_to_the_loop(block):
+    assert select_engine("auto", build(block), Batches(3, 4), 3).name == "loop"
+
+
+@pytest.mark.parametrize(("block", "plain"), [(registered_twice, "called twice"), ("checkpointed", "linear")])
+@pytest.mark.parametrize("name", ["auto", "loop"])
+def test_local_steps_reach_aliased_and_recomputed_layers(name, block, plain):
+    def checkpointed():
+        return Apply(lambda x, a: checkpoint(a, x, use_reentrant=False), linear())
+
+    networks, batches = [build(checkpointed if block == "checkpointed" else block), build(BLOCKS[plain])], Batches(3, 4)
+    before = copy.deepcopy(networks[0].state_dict())
+    engines = [select_engine(name, network, batches, 3, local_steps=3) for network in networks]
+    torch.testing.assert_close(*(next(engine.chunks(batches, range(3), [], 0.5)).rows() for engine in engines))
+    torch.testing.assert_close(networks[0].state_dict(), before, rtol=0, atol=0)
+
+
+def test_a_probe_that_crashes_the_network_only_rules_out_the_fast_path():
+    def lookup():
+        return Apply(lambda x, table: table(x.abs().long()).sum(1), nn.Embedding(9, WIDTH).requires_grad_(False))
+
+    network = nn.Sequential(nn.Flatten(), lookup(), nn.Linear(WIDTH, 3)).double()
+    assert_exact(select_engine("auto", network, Batches(3, 4), 3), Batches(3, 4))
+
+
+def test_large_batches_do_not_make_factored_build_every_gradient():
+    wide = weight_gradients(slice(64), torch.empty(64, 64, 1000), torch.empty(64, 64, 1000))
+    assert not isinstance(wide, DenseGradients)
 
 
 def test_factored_notices_a_use_that_begins_in_mid_run():

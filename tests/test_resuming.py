@@ -64,7 +64,12 @@ def test_every_scheme_resumes_exactly(flags, stop, scheme):
 
 
 @pytest.mark.parametrize(
-    "extra", [STATEFUL, ["--trainer.callbacks+=ConvergenceMonitor", "--trainer.log_every_n_steps=2"]]
+    "extra",
+    [
+        STATEFUL,
+        ["--trainer.callbacks+=ConvergenceMonitor", "--trainer.log_every_n_steps=2"],
+        ["--model.lr_scheduler=own_classes.NumpyDecay"],
+    ],
 )
 def test_every_signal_ends_the_round_and_all_state_survives(flags, stop, extra):
     handler = signal.getsignal(signal.SIGTERM)
@@ -153,6 +158,13 @@ def test_other_changes_are_refused_by_name(tiny, change, capsys):
     assert change.replace("=", " = ") in capsys.readouterr().err
     assert (run / "config.yaml").read_text() == before
     assert not Path("branch").exists()
+
+
+def test_a_new_entry_in_an_argument_is_a_change(tiny, capsys):
+    flags = [*tiny, "--model.network=own_classes.Small"]
+    fit("run", *flags, "--model.network.notes={a: 1}", "--trainer.max_steps=2")
+    fit("run", *flags, "--model.network.notes={a: 1, b: 2}", status=2)
+    assert "model.network.notes" in capsys.readouterr().err
 
 
 def test_changed_data_is_refused(tiny, tiny_npz, capsys):

@@ -12,6 +12,7 @@ from scipy import stats
 from support import SCHEMES
 
 from airfl_lightning import InputError, theory, wireless
+from airfl_lightning.gradients.chunk import DenseGradients
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, TruncatedInversion
 from airfl_lightning.wireless.channel import Fading
 
@@ -173,3 +174,33 @@ def test_the_layer_stands_alone():
         layer(torch.zeros(3), 1)
     with pytest.raises(InputError, match="one per entry"):
         AirComp(replace(layer.channel, subchannels=12))(GRADIENTS, 1)
+
+
+class RandomHalf(TruncatedInversion):
+    factor = 1
+
+    def encode(self, gradients):
+        return gradients.mul_(self.factor * (torch.rand_like(gradients) < 0.5))
+
+
+def test_a_subclass_that_encodes_is_repeatable_keeps_the_budget_and_inherits_no_bound(monkeypatch):
+    layer, gradients = AirComp(scheme=RandomHalf()), GRADIENTS.clone()
+    reception = layer(gradients, 1)
+    assert reception.expected is reception.bound is reception.bound_paper is None
+    torch.testing.assert_close(reception.ideal, GRADIENTS.mean(0))
+    halves = [DenseGradients(part, gradients[part]) for part in (slice(0, 2), slice(2, 5))]
+    torch.testing.assert_close(layer._aggregate(halves, layer._plan(1, gradients)).estimate, reception.estimate)
+    monkeypatch.setattr(RandomHalf, "factor", 100)
+    with pytest.raises(InputError, match="symbol_bound"):
+        layer(gradients, 1)
+
+
+def test_a_precoder_with_randomness_of_its_own_is_refused():
+    class Scheduled(wireless.FullPower):
+        generator = np.random.default_rng(0)
+
+        def precode(self, estimates, link):
+            return super().precode(estimates * np.exp(1j * self.generator.random()), link)
+
+    with pytest.raises(InputError, match="two answers"):
+        AirComp(scheme=Scheduled())(GRADIENTS, 1)

@@ -21,6 +21,7 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.runs.fit import Run
+from airfl_lightning.trainer_rules import check_trainer
 from airfl_lightning.wireless import Channel, Ideal, PowerBudget
 
 ENGINES = ["factored", "vmap", "loop"]
@@ -130,6 +131,40 @@ def test_the_python_interface_follows_seed_everything_and_checks_the_trainer(tin
     for options, key in (({"precision": "bf16-true"}, "precision"), ({"max_steps": -1, "max_epochs": 1}, "max_epochs")):
         with pytest.raises(InputError, match=f"trainer.{key}"):
             make_trainer(**options).fit(AirFLModule(), datamodule=FederatedDataModule(tiny_npz))
+
+
+def test_a_trainer_continues_by_a_second_fit_or_from_a_checkpoint(tiny_npz):
+    def parts(rho=0.5):
+        return AirFLModule(MLP([9]), Channel(rho=rho)), FederatedDataModule(tiny_npz)
+
+    (straight, data), (staged, _), (resumed, _), trainer = parts(), parts(), parts(), make_trainer()
+    make_trainer(max_steps=8).fit(straight, data)
+    trainer.fit(staged, data)
+    trainer.save_checkpoint("four.ckpt")
+    trainer.fit_loop.epoch_loop.max_steps = 8
+    trainer.fit(staged, data)
+    make_trainer(max_steps=8).fit(resumed, data, ckpt_path="four.ckpt")
+    assert_same_weights(staged, straight)
+    assert_same_weights(resumed, straight)
+    with pytest.raises(InputError, match=r"channel.rho = 0.9 \(it has 0.5\)"):
+        make_trainer(max_steps=8).fit(*parts(0.9), ckpt_path="four.ckpt")
+    with pytest.warns(UserWarning, match="channel.rho = 0.9"):
+        AirFLModule.load_from_checkpoint("four.ckpt", network=MLP([9]))
+
+    head = straight.network.layers[-1] = torch.nn.Linear(9, 3)
+    before = head.bias.tolist()
+    make_trainer().fit(straight, data)
+    assert head.bias.tolist() != before
+    with pytest.raises(InputError, match="ddp_fork"):
+        check_trainer(make_trainer(strategy="ddp_fork", devices=2))
+
+
+def test_the_optimizer_does_not_overwrite_the_estimate(tiny_npz):
+    def nesterov(parameters, rate):
+        return torch.optim.SGD(parameters, rate, momentum=0.9, nesterov=True, foreach=True)
+
+    reception = train(tiny_npz, optimizer=nesterov)[0].reception
+    torch.testing.assert_close((reception.estimate - reception.ideal).square().sum(), reception.measured)
 
 
 def test_the_run_folder(tiny, capsys):

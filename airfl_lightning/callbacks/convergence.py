@@ -7,6 +7,7 @@ import pytorch_lightning as pl
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from airfl_lightning.checks import ROUNDS, Range
 from airfl_lightning.errors import InputError
@@ -49,11 +50,14 @@ class _GlobalLoss:
         return float(self._total(self._parts()))
 
     def gradient(self) -> Tensor:
-        return self._total(map(self._differentiate, self._parts()), self._module.engine.dimension)
+        with torch.backends.cudnn.flags(enabled=False):  # its recurrent layers have no gradient in eval mode
+            return self._total(map(self._differentiate, self._parts()), self._module.engine.dimension)
 
     def hessian_times(self, vector: Tensor) -> Tensor:
         slopes = (self._differentiate(part, create_graph=True) @ vector for part in self._parts())
-        return self._total(map(self._differentiate, slopes), len(vector))
+        # Fused attention and cuDNN's recurrent layers have no second derivative.
+        with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False):
+            return self._total(map(self._differentiate, slopes), len(vector))
 
 
 class ConvergenceMonitor(pl.Callback):
@@ -163,7 +167,7 @@ def _theorem_applies(trainer: pl.Trainer, module: Any) -> bool:
     """Whether the update is a plain SGD step along an unbiased estimate of ∇F."""
     layers = module.network.modules()
     return (
-        module.aircomp.scheme.unbiased
+        module.aircomp.is_unbiased
         and module.aircomp.power.gradient_bound is None
         and module.local_steps == 1
         and is_plain_sgd(trainer.optimizers[0])

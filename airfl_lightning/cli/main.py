@@ -1,6 +1,7 @@
 """The entry point. A command's module is imported only when it runs, so ``--help`` needs no torch."""
 
 import importlib
+import io
 import os
 import re
 import sys
@@ -46,6 +47,8 @@ def spelling_hint(message: str) -> str:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 finished, 2 refused input, 3 diverged, 128 + n after the signal n, 1 otherwise."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # the help has Greek letters, and a Windows pipe may not
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not arguments or arguments[0] in ("-h", "--help"):
         print(_usage(), file=sys.stdout if arguments else sys.stderr)
         return 0 if arguments else 2

@@ -40,7 +40,7 @@ def affects_numbers(key: str) -> bool:
     return not _is_under(key, _PLACEMENT + _BOOKKEEPING)
 
 
-def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = False) -> dict[str, Any]:
     """A nested configuration under the names of ``fit``'s flags. Built-in classes go by their short name.
 
     >>> scheme = {"class_path": "airfl_lightning.wireless.TruncatedInversion", "init_args": {"threshold": 0.5}}
@@ -51,8 +51,10 @@ def flatten(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for name, value in config.items():
         if name == "class_path":
             flat[prefix[:-1]] = value.rpartition(".")[2] if value.startswith("airfl_lightning.") else value
-        elif isinstance(value, Mapping):
-            flat |= flatten(value, prefix if name == "init_args" else f"{prefix}{name}.")
+        # A mapping that a class takes as one argument is one value, so that a new entry in it is a change.
+        elif isinstance(value, Mapping) and name != "dict_kwargs" and (not in_arguments or "class_path" in value):
+            is_arguments = name == "init_args"
+            flat |= flatten(value, prefix if is_arguments else f"{prefix}{name}.", is_arguments)
         else:
             is_name = isinstance(value, str) and not value.lower().endswith(".npz")
             flat[prefix + name] = value.strip().lower() if is_name and prefix + name in _CASELESS else value
@@ -69,6 +71,9 @@ def inheritable(config: Mapping[str, Any]) -> dict[str, Any]:
 def refuse_changes(stored: Mapping[str, Any], given: Mapping[str, Any], source: str, under: str = "") -> None:
     """Refuse, by name, each key under the prefix ``under`` that would change a stored run's numbers."""
     before, after = flatten(stored), flatten(given)
+    for key in [key for key in before | after if key.endswith("dict_kwargs")]:  # absent when empty
+        before.setdefault(key, {})
+        after.setdefault(key, {})
     changes = [
         f"{key} = {after[key]} (it has {before[key]})"
         for key in before

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from torch import Tensor
 
 from airfl_lightning.checks import NUM_CLIENTS, Range
@@ -71,12 +72,8 @@ class FederatedDataModule(pl.LightningDataModule):
             )
         self.sampler = RoundSampler(self.data.x_train, self.data.y_train, self.shards, self.batch_size, self.seed)
 
-    def train_dataloader(self) -> Iterator[RoundBatch]:
-        """An endless stream that starts after the last finished round. There are no epochs."""
-        done = self.trainer.global_step if self.trainer else 0
-        steps = getattr(self.trainer.lightning_module, "local_steps", 1) if self.trainer else 1
-        draw = Lookahead(partial(self.sampler.draw, steps=steps), steps * self.num_clients * self.batch_size)
-        return map(draw, itertools.count(done + 1))
+    def train_dataloader(self) -> "_Rounds":
+        return _Rounds(self)
 
     def val_dataloader(self) -> "_HeldOutBatches":
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -91,19 +88,35 @@ def _is_shard(indices: np.ndarray, num_samples: int) -> bool:
     return bool(is_index_list and indices.min() >= 0 and indices.max() < num_samples)
 
 
+class _Rounds:
+    """An endless stream that starts after the last finished round, whenever Lightning asks. There are no epochs."""
+
+    def __init__(self, data: FederatedDataModule) -> None:
+        self._data = data
+
+    def __iter__(self) -> Iterator[RoundBatch]:
+        data, trainer = self._data, self._data.trainer
+        steps = getattr(trainer.lightning_module, "local_steps", 1) if trainer else 1
+        draw = Lookahead(partial(data.sampler.draw, steps=steps), steps * data.num_clients * data.batch_size)
+        return map(draw, itertools.count(trainer.global_step + 1 if trainer else 1))
+
+
 class _HeldOutBatches:
-    """The same batches for any number of ranks, dealt out in turn. Spare turns are empty, never padded."""
+    """The same batches for any number of ranks, dealt out in turn. Spare turns are empty, never padded.
+
+    They are of even size and shuffled once, because a network with batch statistics would be misjudged
+    on a split that is sorted by class.
+    """
 
     def __init__(self, data: Dataset, rank: int, world_size: int) -> None:
         self._data = data
-        stride = _HELD_OUT_BATCH_SIZE * world_size
-        self._starts = [start + rank * _HELD_OUT_BATCH_SIZE for start in range(0, len(data.y_test), stride)]
+        order = torch.from_numpy(generator(0, Purpose.EVALUATION).permutation(len(data.y_test)))
+        batches = list(order.tensor_split(-(-len(order) // _HELD_OUT_BATCH_SIZE)))
+        self._batches = (batches + [order[:0]] * (-len(batches) % world_size))[rank::world_size]
 
     def __len__(self) -> int:
-        return len(self._starts)
+        return len(self._batches)
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for start in self._starts:
-            part = slice(start, start + _HELD_OUT_BATCH_SIZE)
-            # A copy, because a network may change its input in place.
-            yield self._data.x_test[part].clone(), self._data.y_test[part]
+        for indices in self._batches:
+            yield self._data.x_test.index_select(0, indices), self._data.y_test[indices]

@@ -65,6 +65,11 @@ class Engine(ABC):
         """A tensor with the device and the dtype of the gradients."""
         return next(iter(self.parameters.values()))
 
+    def serves(self, network: nn.Module) -> bool:
+        """Whether ``network`` still has the parameters, frozen or not, that this engine was built for."""
+        built_for = [(id(parameter), trainable) for parameter, trainable in self._trainable]
+        return network is self.network and built_for == [(id(p), p.requires_grad) for p in network.parameters()]
+
     def clients_per_chunk(self, batch_size: int) -> int:
         if self.is_random:
             return 1

@@ -35,8 +35,7 @@ _READS_VALUES = {
 
 class NotFactorableError(InputError):
     def __init__(self, reason: str) -> None:
-        super().__init__(f"model.gradients = factored is refused for this network: {reason}. Use loop or vmap.")
-        self.reason = reason
+        super().__init__(f"model.gradients = factored is refused for this network: {reason}. Use auto or loop.")
 
 
 @dataclass

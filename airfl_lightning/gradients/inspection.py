@@ -23,15 +23,15 @@ def inspect_network(network: nn.Module, inputs: Tensor, num_classes: int) -> boo
     """Refuse a network that no engine can serve, and return whether it draws random numbers.
 
     Args:
-        inputs: One client's batch, [b, C, H, W].
+        inputs: One client's batch on the CPU, [b, C, H, W].
     """
     if any(parameter.is_complex() for parameter in network.parameters()):
         raise _refusal(network, "it has complex parameters, and the receiver recovers only a real part")
     state = {name: tensor.detach().clone() for name, tensor in _state(network).items()}
     with seeded_globals(0, inputs.device):
-        before = _generator_state(inputs.device)
+        before = torch.get_rng_state()
         logits = run_network(network, inputs)
-        is_random = not torch.equal(before, _generator_state(inputs.device))
+        is_random = not torch.equal(before, torch.get_rng_state())
     _check_stateless(network, state)
 
     if not isinstance(logits, Tensor) or logits.ndim != 2 or len(logits) != len(inputs):
@@ -49,13 +49,6 @@ def inspect_network(network: nn.Module, inputs: Tensor, num_classes: int) -> boo
 
 def _state(network: nn.Module) -> dict[str, Tensor]:
     return dict(network.named_parameters()) | dict(network.named_buffers())
-
-
-def _generator_state(device: torch.device) -> Tensor:
-    states = [torch.get_rng_state()]
-    if device.type != "cpu":
-        states.append(torch.get_device_module(device).get_rng_state(device))
-    return torch.cat(states)
 
 
 def _check_stateless(network: nn.Module, before: dict[str, Tensor]) -> None:

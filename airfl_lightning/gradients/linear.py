@@ -13,6 +13,7 @@ from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 
 # From this many rows per client, forming each gradient once is cheaper than Gram matrices and two sums.
 _DENSE_FROM_ROWS = 64
+_MAX_DENSE_ENTRIES = 2**23
 
 
 @dataclass
@@ -40,7 +41,8 @@ def weight_gradients(clients: slice, inputs: Tensor, output_gradients: Tensor) -
     """A layer's weight gradients, in the cheaper of the two forms for its shape."""
     factored = _FactoredWeight(clients, inputs, output_gradients)
     rows, fan_in, fan_out = *inputs.shape[1:], output_gradients.shape[2]
-    if rows >= _DENSE_FROM_ROWS or rows * (fan_in + fan_out) > fan_in * fan_out:
+    is_smaller = fan_in * fan_out < rows * (fan_in + fan_out)
+    if is_smaller or (rows >= _DENSE_FROM_ROWS and len(inputs) * fan_in * fan_out <= _MAX_DENSE_ENTRIES):
         return DenseGradients(clients, factored.rows())
     return factored
 

@@ -3,38 +3,43 @@
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.func import functional_call
 
 from airfl_lightning.gradients.chunk import DenseGradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 
 
 class LoopEngine(Engine):
+    """Local steps change the real parameters, so hooks, aliases and recomputation work as in plain training."""
+
     name = "loop"
 
     def compute(self, batches: ClientBatches, clients: slice, learning_rate: float) -> tuple[DenseGradients, Tensor]:
         rows = self.like.new_empty((clients.stop - clients.start, self.dimension))
+        parameters = list(self.parameters.values())
+        shared = [parameter.detach().clone() for parameter in parameters] if self.local_steps > 1 else []
         losses = []
         for client, row in zip(range(clients.start, clients.stop), rows, strict=True):
-            weights: dict[str, Tensor] = dict(self.parameters)
-            for step in range(self.local_steps):
-                (inputs,), (labels,) = batches.take(slice(client, client + 1), step)
-                inputs = inputs.detach()  # no longer a view, which an in-place layer could not change
-                logits = functional_call(self.network, weights, inputs) if step else self.network(inputs)
-                loss = F.cross_entropy(logits, labels)
-                gradients = [
-                    gradient.to_dense()
-                    for gradient in torch.autograd.grad(loss, list(weights.values()), materialize_grads=True)
-                ]
-                flat = [gradient.detach().reshape(-1) for gradient in gradients]
-                if step == 0:
-                    torch.cat(flat, out=row)
-                    losses.append(loss.detach())
-                else:
-                    row += torch.cat(flat)
-                if step + 1 < self.local_steps:
-                    weights = {
-                        name: (weight - learning_rate * gradient).detach().requires_grad_()
-                        for (name, weight), gradient in zip(weights.items(), gradients, strict=True)
-                    }
+            loss, gradients = self._gradients(batches, client, 0)
+            losses.append(loss)
+            torch.cat([gradient.reshape(-1) for gradient in gradients], out=row)
+            try:
+                for step in range(1, self.local_steps):
+                    self._set([p.detach() - learning_rate * g for p, g in zip(parameters, gradients, strict=True)])
+                    gradients = self._gradients(batches, client, step)[1]
+                    row += torch.cat([gradient.reshape(-1) for gradient in gradients])
+            finally:
+                if shared:
+                    self._set(shared)
         return DenseGradients(clients, rows), torch.stack(losses)
+
+    def _gradients(self, batches: ClientBatches, client: int, step: int) -> tuple[Tensor, list[Tensor]]:
+        inputs, labels = batches.take(slice(client, client + 1), step)
+        loss = F.cross_entropy(self.network(inputs[0]), labels[0])
+        gradients = torch.autograd.grad(loss, list(self.parameters.values()), materialize_grads=True)
+        return loss.detach(), [gradient.detach().to_dense() for gradient in gradients]
+
+    @torch.no_grad()
+    def _set(self, values: list[Tensor]) -> None:
+        for parameter, value in zip(self.parameters.values(), values, strict=True):
+            parameter.copy_(value)
+        torch.clear_autocast_cache()  # it holds low-precision copies of the old values

@@ -7,10 +7,11 @@ from torch import Tensor, nn
 
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.gradients.engine import ClientBatches, Engine
-from airfl_lightning.gradients.factored import FactoredEngine, NotFactorableError
+from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.loop import LoopEngine
-from airfl_lightning.gradients.vmap import VmapEngine
 from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
+
+_PROBE_LEARNING_RATE = 0.01
 
 
 class _InFloat64:
@@ -24,25 +25,41 @@ class _InFloat64:
         return inputs.double().cpu(), labels.cpu()
 
 
-def prove_factored(engine: Engine, batches: ClientBatches, num_clients: int) -> None:
-    """Raise ``NotFactorableError`` unless ``engine`` equals the loop on a whole chunk of clients.
+class _InexactError(Exception):
+    """Why an engine does not apply."""
+
+
+def prove(engine: Engine, batches: ClientBatches, num_clients: int) -> None:
+    """Raise ``InputError`` unless ``engine`` equals the loop: on a whole chunk if factored, else on three clients.
 
     The comparison runs in float64, where a real difference cannot hide in rounding, and on shaken
     weights, because a layer that starts at zero would hide whatever lies behind it.
     """
-    clients = range(min(num_clients, engine.clients_per_chunk(batches.batch_size)))
-    next(engine.chunks(batches, clients, []))
+    is_factored = isinstance(engine, FactoredEngine)
+    clients = range(min(num_clients, engine.clients_per_chunk(batches.batch_size) if is_factored else 3))
     try:
+        for name, parameter in engine.parameters.items():
+            if parameter._backward_hooks:  # a copy would lose them, and this engine would skip them
+                raise _InexactError(f"the parameter {name} has a gradient hook")
+        next(engine.chunks(batches, clients, []))
         with seeded_globals(torch_seed(engine.seed, Purpose.PROBE), torch.device("cpu")):
-            network, batches = _shaken_copy(engine.network), _InFloat64(batches)
-            if len(clients) > 1:
-                _check_independence(network, batches.take(slice(len(clients)))[0])
-            fast, reference = (
-                kind(network, seed=engine.seed, is_random=engine.is_random) for kind in (FactoredEngine, LoopEngine)
-            )
-            _compare(fast, reference, batches, clients)
-    except (RuntimeError, TypeError) as error:
-        raise NotFactorableError(f"it cannot be checked on a float64 copy ({first_line(error)})") from error
+            try:
+                network, exact_batches = _shaken_copy(engine.network), _InFloat64(batches)
+                network(exact_batches.take(slice(1))[0][0])
+            except (RuntimeError, TypeError) as error:
+                if is_factored:
+                    raise _InexactError(f"it cannot be checked on a float64 copy ({first_line(error)})") from error
+                _compare(engine, engine.network, batches, clients, tolerance=1e-3)
+                return
+            if is_factored and len(clients) > 1:
+                _check_independence(network, exact_batches.take(slice(len(clients)))[0])
+            _compare(engine, network, exact_batches, clients, tolerance=1e-8)
+    except InputError:
+        raise
+    except Exception as error:  # whatever stops the proof, the engine is not shown to apply
+        raise InputError(
+            f"model.gradients = {engine.name} is refused for this network: {first_line(error)}. Use auto or loop."
+        ) from error
 
 
 def _shaken_copy(network: nn.Module) -> nn.Module:
@@ -62,30 +79,21 @@ def _check_independence(network: nn.Module, inputs: Tensor) -> None:
         poisoned = inputs.flatten(0, 1).clone()
         poisoned[batch_size:] *= factor
         if not torch.allclose(network(poisoned)[:batch_size], clean, rtol=1e-9, atol=1e-12):
-            raise NotFactorableError("samples interact, so one client's data would change another's gradient")
+            raise _InexactError("samples interact, so one client's data would change another's gradient")
 
 
-def _compare(fast: Engine, reference: Engine, batches: ClientBatches, clients: range) -> None:
+def _compare(engine: Engine, network: nn.Module, batches: ClientBatches, clients: range, tolerance: float) -> None:
     """Each client's norm, and a sum with random weights, in which no wrong entry can cancel."""
-    weights = torch.randn(len(clients), dtype=torch.float64)
+    weights = torch.randn(len(clients))
     results = []
-    for engine in (fast, reference):
-        total, norms = torch.zeros(engine.dimension, dtype=torch.float64), []
-        for chunk in engine.chunks(batches, clients, []):
-            chunk.add_weighted_sum(weights[chunk.clients], total)
+    for kind in (type(engine), LoopEngine):
+        twin = kind(network, seed=engine.seed, is_random=engine.is_random, local_steps=min(engine.local_steps, 2))
+        total, norms = twin.like.new_zeros(twin.dimension), []
+        for chunk in twin.chunks(batches, clients, [], _PROBE_LEARNING_RATE):
+            chunk.add_weighted_sum(weights[chunk.clients].to(total), total)
             norms.append(chunk.squared_norms())
-        results.append([torch.cat(norms), *total.split(engine.sizes)])
+        results.append([torch.cat(norms), *total.split(twin.sizes)])
     scale = torch.cat(results[1][1:]).norm()
     for ours, theirs in zip(*results, strict=True):
-        if not (ours - theirs).norm() <= 1e-8 * theirs.norm() + 1e-12 * scale:
-            raise NotFactorableError("its gradients differ from plain autograd's")
-
-
-def try_vmap(engine: VmapEngine, batches: ClientBatches, num_clients: int) -> None:
-    """vmap is exact wherever it runs, so running it is the proof."""
-    try:
-        next(engine.chunks(batches, range(min(num_clients, 2)), []))
-    except (RuntimeError, NotImplementedError) as error:
-        raise InputError(
-            f"model.gradients = vmap is refused for this network: {first_line(error)}. Use loop."
-        ) from error
+        if not (ours - theirs).norm() <= tolerance * (theirs.norm() + 1e-3 * scale):
+            raise _InexactError("its gradients differ from plain autograd's")

@@ -8,7 +8,7 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.loop import LoopEngine
-from airfl_lightning.gradients.proof import prove_factored, try_vmap
+from airfl_lightning.gradients.proof import prove
 from airfl_lightning.gradients.vmap import VmapEngine
 
 ENGINE_NAMES = ("auto", "factored", "vmap", "loop")
@@ -32,14 +32,10 @@ def select_engine(
                 return select_engine(candidate, network, batches, num_clients, **options)
             except InputError:
                 continue
-    elif name == "factored":
-        factored = FactoredEngine(network, **options)
-        prove_factored(factored, batches, num_clients)
-        return factored
-    elif name == "vmap":
-        vectorized = VmapEngine(network, **options)
-        try_vmap(vectorized, batches, num_clients)
-        return vectorized
+    elif name != "loop":
+        engine = (FactoredEngine if name == "factored" else VmapEngine)(network, **options)
+        prove(engine, batches, num_clients)
+        return engine
     return LoopEngine(network, **options)
 
 

@@ -1,5 +1,7 @@
 """Autograd vectorised over the clients of a chunk."""
 
+from functools import cached_property
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -28,4 +30,19 @@ class VmapEngine(Engine):
         return DenseGradients(clients, rows), losses
 
     def _loss(self, weights: dict[str, Tensor], inputs: Tensor, labels: Tensor) -> Tensor:
-        return F.cross_entropy(functional_call(self.network, weights, inputs), labels)
+        placed = {place: weights[name] for place, name in self._places.items()}
+        return F.cross_entropy(functional_call(self.network, placed, inputs, tie_weights=False), labels)
+
+    @cached_property
+    def _places(self) -> dict[str, str]:
+        """Each attribute that holds a trainable parameter, once, and that parameter's name.
+
+        Torch's own tying swaps a layer that is registered twice in twice, and then restores it wrongly.
+        """
+        names = {id(parameter): name for name, parameter in self.parameters.items()}
+        return {
+            place: names[id(parameter)]
+            for prefix, layer in self.network.named_modules()
+            for place, parameter in layer.named_parameters(prefix, recurse=False, remove_duplicate=False)
+            if id(parameter) in names
+        }

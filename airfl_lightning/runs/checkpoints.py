@@ -2,11 +2,14 @@
 
 import io
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from lightning_utilities import apply_to_collection
 from pytorch_lightning.plugins import TorchCheckpointIO
 
 from airfl_lightning.errors import InputError, first_line
@@ -19,7 +22,16 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         content = io.BytesIO()
+        for key in checkpoint.keys() & {"optimizer_states", "lr_schedulers", "callbacks"}:
+            checkpoint[key] = apply_to_collection(checkpoint[key], np.generic, np.generic.item)
         torch.save(checkpoint, content)
+        content.seek(0)
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(content):
+            warnings.warn(
+                f"The checkpoint cannot be resumed: a state_dict holds {', '.join(sorted(unsafe))}. "
+                "Use tensors, numbers, text, lists and dicts.",
+                stacklevel=1,
+            )
         with writing(Path(path)):
             Path(path).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(Path(path), content.getbuffer())

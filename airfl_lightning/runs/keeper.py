@@ -103,8 +103,9 @@ class RunKeeper(pl.Callback):
         self._saved_at_s = time.monotonic()
         if trainer.global_step == self._saved_round:
             return
-        largest = torch.stack([parameter.detach().abs().max() for parameter in self._module.engine.parameters.values()])
-        self._module._check_finite("weights", largest.max())
+        # Zero times a weight is NaN unless the weight is finite.
+        taints = [(0 * parameter.detach()).sum() for parameter in self._module.engine.parameters.values()]
+        self._module._check_finite("weights", torch.stack(taints).sum())
         if trainer.is_global_zero:
             self._write_metrics(trainer)
         if self._plan.config["trainer"]["enable_checkpointing"] is not False:

@@ -11,19 +11,21 @@ from airfl_lightning.checks import NUM_CLIENTS, Range
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.randomness import resolve_seed
-from airfl_lightning.tensors import to_device
+from airfl_lightning.tensors import may_read, to_device
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
+from airfl_lightning.wireless.codec import Codec
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.reception import Reception
 from airfl_lightning.wireless.round_plan import RoundPlan, plan_round
-from airfl_lightning.wireless.schemes.base import Scheme
+from airfl_lightning.wireless.schemes.base import Scheme, vouches_for
 from airfl_lightning.wireless.schemes.ideal import Ideal
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
 from airfl_lightning.wireless.superposition import Superposition, spread_over_entries
 
 _MAX_FADING_DRAWS = 10_000_000
+_SYMBOL_ROUNDING = 1e-3
 
 
 class AirComp(nn.Module):
@@ -87,15 +89,29 @@ class AirComp(nn.Module):
             budget=self.power.budget(dimension),
         )
         self.scheme.prepare(link)
-        # A trial round, so that a scheme that breaks the rules is refused before training.
-        plan_round(self.scheme, link, self.channel.draw_fading(self.seed, 0, num_clients), 0, torch.empty(0))
-        variances = self.scheme.xi_variances(link) if self.scheme.unbiased else None
+        self._try_scheme(link)
+        self._codec = Codec(self.scheme, self.seed, dimension)
+        self.is_unbiased = self.scheme.unbiased and vouches_for(self.scheme, "unbiased")
+        variances = self.scheme.xi_variances(link) if self._may_claim("xi_variances") else None
         self._weight_variances = None
         if variances is not None:
             self._weight_variances = torch.from_numpy(np.full(num_clients, np.squeeze(variances)) / num_clients**2)
         self._weight_variance_sum = 0.0 if self._weight_variances is None else float(self._weight_variances.sum())
-        self._bound_paper = self.scheme.bound_paper(link) if self.scheme.unbiased else None
+        self._bound_paper = self.scheme.bound_paper(link) if self._may_claim("bound_paper") else None
         self._link = link
+
+    def _may_claim(self, name: str) -> bool:
+        return self.is_unbiased and vouches_for(self.scheme, name)
+
+    def _try_scheme(self, link: Link) -> None:
+        """Plan one round twice, so that a scheme that breaks the rules is refused before training."""
+        fading = self.channel.draw_fading(self.seed, 0, link.num_clients)
+        one, two = (plan_round(self.scheme, link, fading, 0, torch.empty(0)).weights for _ in range(2))
+        if not torch.equal(one, two):
+            raise InputError(
+                f"model.scheme = {type(self.scheme).__name__} is refused: `precode` gave two answers for the "
+                "same estimates, so a run could be neither repeated nor shared among processes"
+            )
 
     def forward(self, gradients: Tensor, round_index: int) -> Reception:
         """One round on the real gradients [K, d]. Give each round its own ``round_index``."""
@@ -123,10 +139,9 @@ class AirComp(nn.Module):
         """One round on this process's clients, for the LightningModule. Exactly one process adds the noise."""
         dimension, fixed_bound = self.link.dimension, self.power.gradient_bound
         over_the_air = not isinstance(self.scheme, Ideal)
-        # Without a channel the estimate is the ideal mean; a second sum would differ from it by rounding.
-        air = Superposition(
-            self.scheme, plan, clip_norm=fixed_bound, dimension=dimension, with_mean=diagnostics and over_the_air
-        )
+        # For Ideal the estimate is the mean; a second sum would differ from it by rounding.
+        with_mean = diagnostics and type(self.scheme) is not Ideal
+        air = Superposition(self._codec, plan, clip_norm=fixed_bound, dimension=dimension, with_mean=with_mean)
         for chunk in chunks:
             air.add(chunk)
 
@@ -143,24 +158,34 @@ class AirComp(nn.Module):
             received.addcmul_(noise, spread_over_entries(plan.noise_deviations * symbol_bound, dimension))
         sum_over_ranks(air.sums)
 
-        estimate = self.scheme.decode(received)
+        estimate = self._codec.decode(received, plan.round_index)
         divergences = {}
         if diagnostics:
             ideal = air.sums[-1]
             divergences = {"ideal": ideal, "measured": (estimate - ideal).square_().sum().to(sent.dtype)}
             if over_the_air:
                 divergences |= self._predict(squared_norms, squared_bound, full_energy * plan.noise_energy)
-            else:
+            elif not with_mean:
                 divergences["expected"] = sent.new_zeros(())
+        shares = sent / full_energy.clamp(min=torch.finfo(sent.dtype).tiny) if over_the_air else None
+        if self._codec.encodes and shares is not None and may_read(shares, plan.round_index):
+            self._check_symbols(float(shares.max()))
         return Reception(
             estimate=estimate,
             has_update=plan.has_update,
             squared_norms=squared_norms,
             gradient_bound=gradient_bound,
             active_clients=plan.active_clients,
-            power_shares=sent / full_energy.clamp(min=torch.finfo(sent.dtype).tiny) if over_the_air else None,
+            power_shares=shares,
             **divergences,
         )
+
+    def _check_symbols(self, peak_share: float) -> None:
+        if peak_share > 1 + _SYMBOL_ROUNDING:
+            raise InputError(
+                f"model.scheme = {type(self.scheme).__name__} is refused: its symbols spend {peak_share:.4g} times "
+                "the budget. `encode` must not lengthen a gradient, unless `symbol_bound` gives the largest norm"
+            )
 
     def _predict(self, squared_norms: Tensor, squared_bound: Tensor, noise: Tensor) -> dict[str, Tensor]:
         if self._weight_variances is None:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.tensors import exact_arithmetic
+from airfl_lightning.wireless.codec import Codec, encodes
 from airfl_lightning.wireless.round_plan import RoundPlan
 from airfl_lightning.wireless.schemes.base import Scheme
 
@@ -20,7 +21,7 @@ def spread_over_entries(per_subchannel: Tensor, dimension: int) -> Tensor:
 
 def needs_rows(scheme: Scheme, subchannels: int) -> bool:
     """Whether norms and weighted sums are not enough, because entries are treated unequally."""
-    return subchannels > 1 or type(scheme).encode is not Scheme.encode
+    return subchannels > 1 or encodes(scheme)
 
 
 class Superposition:
@@ -32,15 +33,15 @@ class Superposition:
     """
 
     def __init__(
-        self, scheme: Scheme, plan: RoundPlan, *, clip_norm: float | None, dimension: int, with_mean: bool
+        self, codec: Codec, plan: RoundPlan, *, clip_norm: float | None, dimension: int, with_mean: bool
     ) -> None:
         num_clients, subchannels = plan.weights.shape
         self.sums = plan.weights.new_zeros((1 + with_mean, dimension))
         self.per_client = plan.power_shares.new_zeros((2, num_clients))
-        self._scheme = scheme
+        self._codec = codec
         self._plan = plan
         self._clip_norm = clip_norm
-        self._by_rows = needs_rows(scheme, subchannels)
+        self._by_rows = subchannels > 1 or codec.encodes
 
     def add(self, chunk: ClientGradients) -> None:
         plan, clients = self._plan, chunk.clients
@@ -63,7 +64,7 @@ class Superposition:
                 chunk.add_weighted_sum(mean_weights, self.sums[1])
 
     def _add_rows(self, rows: Tensor, clients: slice) -> Tensor:
-        symbols, dimension = self._scheme.encode(rows), rows.shape[1]
+        symbols, dimension = self._codec.encode(rows, self._plan.round_index, clients.start or 0), rows.shape[1]
         self.sums[0] += (spread_over_entries(self._plan.weights[clients], dimension) * symbols).sum(0)
         shares = spread_over_entries(self._plan.power_shares[clients].to(symbols.dtype), dimension)
         return (shares * symbols.square()).sum(1)

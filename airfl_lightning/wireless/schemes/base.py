@@ -64,3 +64,15 @@ class Scheme(ABC):
     def decode(self, received: Tensor) -> Tensor:
         """The server's half: the scaled real part [d] to the update direction [d]."""
         return received
+
+
+def vouches_for(scheme: Scheme, claim: str) -> bool:
+    """Whether a claim, such as ``unbiased``, was made by a class that knew what this scheme sends.
+
+    A subclass that changes the transmission must not inherit its parent's bounds.
+    """
+
+    def depth(name: str) -> int:
+        return next(index for index, owner in enumerate(type(scheme).__mro__) if name in vars(owner))
+
+    return claim in vars(scheme) or depth(claim) <= min(map(depth, ("precode", "encode", "decode")))

@@ -1,0 +1,40 @@
+"""Running the entry-wise halves of a scheme safely, whoever wrote them."""
+
+import torch
+from torch import Tensor
+
+from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
+from airfl_lightning.wireless.schemes.base import Scheme
+
+
+def encodes(scheme: Scheme) -> bool:
+    return type(scheme).encode is not Scheme.encode
+
+
+class Codec:
+    """``encode`` gets a copy, and any random numbers that it or ``decode`` draws follow the round and the client."""
+
+    def __init__(self, scheme: Scheme, seed: int, dimension: int) -> None:
+        self.encodes = encodes(scheme)
+        self._decodes = type(scheme).decode is not Scheme.decode
+        self._scheme = scheme
+        self._seed = seed
+        with seeded_globals(0, torch.device("cpu")):
+            before = torch.get_rng_state()
+            scheme.decode(scheme.encode(torch.linspace(-1, 1, dimension)[None])[0])
+            self._is_random = not torch.equal(before, torch.get_rng_state())
+
+    def encode(self, rows: Tensor, round_index: int, first_client: int) -> Tensor:
+        if not self._is_random:
+            return self._scheme.encode(rows.clone()) if self.encodes else rows
+        symbols = []
+        for client, row in enumerate(rows.clone().split(1), first_client):
+            with seeded_globals(torch_seed(self._seed, Purpose.ENCODING, round_index, client), rows.device):
+                symbols.append(self._scheme.encode(row))
+        return torch.cat(symbols)
+
+    def decode(self, received: Tensor, round_index: int) -> Tensor:
+        if not self._is_random:
+            return self._scheme.decode(received) if self._decodes else received
+        with seeded_globals(torch_seed(self._seed, Purpose.DECODING, round_index), received.device):
+            return self._scheme.decode(received)
