@@ -1,7 +1,6 @@
 """``reproduce``: the paper's figures, and a verdict on each of its claims."""
 
 import argparse
-import sys
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -98,7 +97,6 @@ def _conclude(plan: Plan, out: Path) -> None:
     from airfl_lightning.experiments.reproduce.outputs import PAGE, write_outputs  # matplotlib is slow to import
 
     verdicts = write_outputs(plan.collect(out / RUNS_FOLDER), out)
-    table = "\n".join(f"  {verdict.outcome:<22}{verdict.claim}" for verdict in verdicts)
-    encoding = sys.stdout.encoding or "utf-8"  # a batch job's log may have no Greek letters
-    print(table.encode(encoding, "replace").decode(encoding))
+    for verdict in verdicts:
+        print(f"  {verdict.outcome:<22}{verdict.claim}")
     print(f"The numbers, intervals and figures are in {out / PAGE}. {plan.form.caveat}".rstrip())

@@ -35,24 +35,27 @@ def _noise_text(noise_dbm: float) -> str:
 
 def _draw_thresholds(axes: Axes, results: Results, rho: float, noise_dbm: float, name: str, unit: float) -> None:
     marked = {scheme: Setting("accuracy", scheme, rho, noise_dbm) for scheme in _MARKED}
-    # The communication rule is a constant, so it also fills the grid's gap around the optimum.
-    grid = [*results.form.against_threshold(rho, noise_dbm), marked["communication"]]
-    grid.sort(key=lambda setting: results.runs[setting][0].threshold)
-    xs = [results.runs[setting][0].threshold for setting in grid]
+    # The rules fill the grid's gap around the optimum.
+    thresholds = {
+        setting: results.values(setting, "threshold").mean()
+        for setting in (*results.form.against_threshold(rho, noise_dbm), *marked.values())
+    }
+    grid, xs = sorted(thresholds, key=thresholds.__getitem__), sorted(thresholds.values())
     samples = [unit * results.values(setting, name) for setting in grid]
     style = line_style(0, marker=".", label="Truncated inversion")
     if name == "accuracy":
         means = draw_means(axes, xs, samples, **style)
-    else:  # the farthest client's distance spreads the seeds over decades, where a t interval passes zero
+    else:  # a logarithmic axis cannot show an interval that reaches zero
         means = np.mean(samples, axis=1)
         axes.plot(xs, means, **style)
     for x, mean, setting in zip(xs, means, grid, strict=True):
         if diverged := results.values(setting, "diverged").sum():
             axes.plot(x, mean, "x", color="black", markersize=5, zorder=4)
             if name == "accuracy":
-                axes.annotate(str(diverged), (x, mean), (0, -9), textcoords="offset points", ha="center", fontsize=6)
+                beside = (-6 if x == xs[-2] else 5, -7)  # clear of the error bar and of the last point
+                axes.annotate(str(diverged), (x, mean), beside, textcoords="offset points", ha="center", fontsize=6)
     for scheme, setting in marked.items():
-        place = results.values(setting, "threshold").mean(), unit * results.values(setting, name).mean()
+        place = thresholds[setting], unit * results.values(setting, name).mean()
         hollow = marker_style(_MARKED[scheme], markerfacecolor="none", markersize=5, zorder=4)
         axes.plot(*place, label=_label(scheme), **hollow)
     for scheme, index in _LEVELS.items():
@@ -72,7 +75,7 @@ def against_threshold(results: Results, noise_dbm: float) -> Figure:
         divergence.set(xlabel=THRESHOLD_LABEL, xscale="log", yscale="log")
     top[0].set_ylabel(_ACCURACY_LABEL)
     bottom[0].set_ylabel(DIVERGENCE_LABEL)
-    top[0].plot([], [], "x", color="black", markersize=5, label="Seeds that diverged")
+    top[0].plot([], [], "x", color="black", markersize=5, label="Diverged, with a count")
     legend_below(figure, top[0], 5)
     return figure
 
@@ -101,7 +104,7 @@ def against_paper_rule(results: Results) -> Figure:
     accuracy.xaxis.set_minor_locator(NullLocator())
     accuracy.set_yticks(range(len(schemes)), map(_label, schemes))
     accuracy.invert_yaxis()
-    accuracy.set_xlabel("Accuracy minus the paper rule's (points; linear within ±1)")
+    accuracy.set_xlabel("Accuracy minus the paper rule's (points)")
     divergence.set_xlabel(r"$\Delta^2/G^2$ over the paper rule's (dB)")
     legend_below(figure, accuracy, len(rhos))
     return figure

@@ -30,7 +30,8 @@ _FIGURES: dict[str, tuple[Callable[[Results], Figure], str]] = {
     ),
     "schemes": (
         accuracy_figures.against_paper_rule,
-        "Each scheme against the paper's rule, paired by seed. Data: `data/runs.csv`.",
+        "Each scheme against the paper's rule, paired by seed. The accuracy axis is linear within ±1 point, and "
+        "logarithmic beyond. Data: `data/runs.csv`.",
     ),
     "divergence-clients": (
         divergence_figures.against_clients,
