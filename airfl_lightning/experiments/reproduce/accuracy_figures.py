@@ -60,7 +60,7 @@ def _draw_thresholds(axes: Axes, results: Results, rho: float, noise_dbm: float,
         axes.plot(*place, label=_label(scheme), **hollow)
     for scheme, index in _LEVELS.items():
         setting = design.IDEAL if scheme == "ideal" else Setting("accuracy", scheme, rho, noise_dbm)
-        if scheme != "ideal" or name == "accuracy":  # its divergence is rounding error
+        if scheme != "ideal" or name == "accuracy":  # ideal aggregation has no divergence to draw
             level = unit * results.values(setting, name).mean()
             axes.axhline(level, label=_label(scheme), linewidth=0.9, zorder=1.8, **line_style(index))
 
