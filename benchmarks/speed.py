@@ -12,7 +12,7 @@ from airfl_lightning.runs.fit import Run
 from benchmarks.interleave import Interleaver, bare_sgd_step
 
 _PASSES = 3
-_BLOCKS_PER_PASS = 4
+_BLOCKS_PER_PASS = 3
 
 
 class Case(NamedTuple):
@@ -28,8 +28,8 @@ CASES = (
     Case("MLP", 100, 1, 10, ("factored", "vmap", "loop", "pfl")),
     Case("MLP", 1000, 1, 1, ("factored", "vmap", "loop")),
     Case("MLP", 100, 10, 10, ("factored", "vmap", "loop")),
-    Case("CNN", 10, 1, 6, ("vmap", "loop")),
-    Case("CNN", 100, 1, 1, ("vmap", "loop")),
+    Case("CNN", 10, 1, 4, ("factored", "vmap", "loop")),
+    Case("CNN", 100, 1, 1, ("factored", "vmap", "loop")),
 )
 
 

@@ -155,7 +155,7 @@ def test_print_config_and_help_show_the_documented_defaults(capsys):
         ("--model.lr_scheduler ReduceLROnPlateau", ["model.lr_scheduler"]),
         ("--model.lr_scheduler OneCycleLR --model.lr_scheduler.max_lr 1 --model.lr_scheduler.total_steps 9", ["= 9"]),
         ("--model.gradients factored --model.local_steps 2", ["factored", "model.local_steps = 2"]),
-        ("--model.gradients factored --model.network CNN", ["factored", "layers.0.weight"]),
+        ("--model.gradients factored --model.network own_classes.Attention", ["factored", "in_proj_weight"]),
         ("--model.network.hidden_sizes [0]", ["model.network.hidden_sizes[0] = 0"]),
         ("--model.network own_classes.Small --model.network.middle batch_norm", ["'2' (BatchNorm1d)", "GroupNorm"]),
         ("--model.network own_classes.Small --model.network.classes 2", ["2 logits", "3 classes"]),

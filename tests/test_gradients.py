@@ -48,6 +48,10 @@ def linear(width=WIDTH, **options):
     return nn.Linear(width, width, **options)
 
 
+def convolution(*layers):
+    return nn.Sequential(nn.Unflatten(1, (4, 2, 2)), *layers, nn.Flatten())
+
+
 def partly_frozen(name):
     layer = linear()
     getattr(layer, name).requires_grad_(False)
@@ -91,10 +95,16 @@ FACTORABLE = {
     "hook": doubled_by_a_hook,
     "extra axis": lambda: Apply(lambda x, a: a(x.view(-1, 2, 8)).mul_(2).flatten(1), linear(8)),
     "folded axis": lambda: Apply(lambda x, a: a(x.reshape(-1, 4)).view(-1, WIDTH), linear(4)),
+    "convolution": lambda: convolution(nn.Conv2d(4, 4, 3, padding=1), nn.ReLU(inplace=True)),
+    "grouped convolution": lambda: convolution(
+        nn.Conv2d(4, 4, 2, stride=2, padding=2, dilation=3, groups=2, bias=False)
+    ),
+    "circular convolution": lambda: convolution(nn.Conv2d(4, 4, 3, padding=1, padding_mode="circular")),
     "plain layer norm": lambda: nn.LayerNorm(WIDTH, elementwise_affine=False),
 }
 OTHERS = {
-    "convolution": lambda: Apply(lambda x, a: a(x.view(-1, 1, 4, 4)).flatten(1), nn.Conv2d(1, 1, 3, padding=1)),
+    "same padding": lambda: convolution(nn.Conv2d(4, 4, 3, padding="same")),
+    "transposed convolution": lambda: convolution(nn.ConvTranspose2d(4, 4, 1)),
     "layer norm": lambda: nn.LayerNorm(WIDTH),
     "group norm": lambda: nn.GroupNorm(2, WIDTH),
     "batch statistics": lambda: nn.BatchNorm1d(WIDTH, affine=False, track_running_stats=False),
@@ -179,7 +189,7 @@ def test_factored_serves_what_it_can_and_refuses_the_rest(name):
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
-        ("convolution", "2.layers.0.weight is used outside a linear layer"),
+        ("layer norm", "2.weight is used outside a linear or Conv2d layer"),
         ("tied", "2.0.weight is used more than once"),
         ("batch statistics", "samples interact"),
         ("samples on the second axis", "differ from plain autograd"),
@@ -289,10 +299,10 @@ def test_under_bfloat16_norms_and_sums_stay_in_float32(name):
     assert 1e-4 < (rows - autograd_rows(network, batches)).norm() / rows.norm() < 0.03
 
 
-@pytest.mark.parametrize(("network", "chosen"), [(MLP, "factored"), (CNN, "loop")])
-def test_auto_chooses_by_the_model(network, chosen):
+@pytest.mark.parametrize("network", [MLP, CNN])
+def test_the_built_in_networks_take_the_fast_path(network):
     engine = select_engine("auto", network().build((1, 4, 4), 3).double(), Batches(2, 4), 2)
-    assert engine.name == chosen
+    assert engine.name == "factored"
     assert_exact(engine, Batches(2, 4))
 
 

@@ -261,7 +261,7 @@ def test_precisions_follow_the_same_path(tiny, engine):
 @pytest.mark.parametrize(
     ("flags", "engine"),
     [
-        (["--model.network=CNN", "--model.network.channels=[4]"], "loop"),
+        (["--model.network=CNN", "--model.network.channels=[4]"], "factored"),
         (["--model.network=own_classes.Lazy"], "factored"),
         (["--model.network=own_classes.Small", "--model.network.middle=dropout", "--model.gradients=vmap"], "vmap"),
         (["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"], "vmap"),

@@ -16,9 +16,14 @@ from torch.overrides import TorchFunctionMode
 
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
+from airfl_lightning.gradients.convolution import kernel_gradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.linear import LayerwiseGradients, weight_gradients
 from airfl_lightning.tensors import exact_arithmetic
+
+# Feature maps are large, and kernel gradients exist for each client, so convolutions get smaller chunks.
+_IMAGES_PER_CPU_CHUNK = 320
+_KERNEL_ENTRIES_PER_CHUNK = 2**24
 
 _READS_VALUES = {
     Tensor.__bool__,
@@ -39,17 +44,18 @@ class NotFactorableError(InputError):
 
 
 @dataclass
-class _LinearCall:
+class _Call:
     weight: str | None
     bias: str | None
     inputs: Tensor
     inputs_version: int
     # The edge, unlike the tensor, still means the layer's own output after an in-place activation.
     output: GradientEdge
+    geometry: dict[str, Any] | None  # of a convolution
 
 
-class _LinearRecorder(TorchFunctionMode):
-    """Notes each ``F.linear`` on a trainable parameter, and runs it on a stand-in for that parameter.
+class _Recorder(TorchFunctionMode):
+    """Notes each ``F.linear`` and ``F.conv2d`` on a trainable parameter, and runs it on a stand-in.
 
     Any gradient that still reaches the parameter itself then reveals a use somewhere else.
     """
@@ -57,31 +63,51 @@ class _LinearRecorder(TorchFunctionMode):
     def __init__(self, parameters: dict[str, Any]) -> None:
         super().__init__()
         self._names = {id(parameter): name for name, parameter in parameters.items()}
-        self.calls: list[_LinearCall] = []
+        self.calls: list[_Call] = []
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         if func is F.linear and torch.is_grad_enabled():
             return self._linear(*args, **(kwargs or {}))
+        if func is F.conv2d and torch.is_grad_enabled():
+            return self._convolution(*args, **(kwargs or {}))
         if func in _READS_VALUES:
             raise NotFactorableError("it reads a tensor's value in Python, so one client may steer another")
         return func(*args, **(kwargs or {}))
 
     def _linear(self, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        weight_name, bias_name = self._names.get(id(weight)), self._names.get(id(bias))
-        if not (weight_name or bias_name) or weight.ndim != 2:
+        if weight.ndim != 2:
             return F.linear(input, weight, bias)
+        return self._record(F.linear, input, weight, bias, None)
+
+    def _convolution(
+        self, input: Tensor, weight: Tensor, bias: Tensor | None = None, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        geometry = dict(zip(("stride", "padding", "dilation", "groups"), args, strict=False)) | kwargs
+        if input.ndim != 4 or isinstance(geometry.get("padding"), str):
+            return F.conv2d(input, weight, bias, **geometry)
+        return self._record(F.conv2d, input, weight, bias, geometry)
+
+    def _record(
+        self,
+        layer: Callable[..., Tensor],
+        input: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        geometry: dict[str, Any] | None,
+    ) -> Tensor:
+        weight_name, bias_name = self._names.get(id(weight)), self._names.get(id(bias))
         if weight_name:
             weight = weight.detach().requires_grad_()
         if bias_name and bias is not None:
             bias = bias.detach().requires_grad_()
-        output = F.linear(input, weight, bias)
-        if output._is_view():
-            output = output.clone()  # changing a view in place would route the gradient around its edge
-        self.calls.append(
-            _LinearCall(weight_name, bias_name, input.detach(), input._version, get_gradient_edge(output))
-        )
+        output = layer(input, weight, bias, **(geometry or {}))
+        if weight_name or bias_name:
+            if output._is_view():
+                output = output.clone()  # changing a view in place would route the gradient around its edge
+            edge = get_gradient_edge(output)
+            self.calls.append(_Call(weight_name, bias_name, input.detach(), input._version, edge, geometry))
         return output
 
 
@@ -89,13 +115,22 @@ class FactoredEngine(Engine):
     name = "factored"
     builds_rows = False
 
+    def clients_per_chunk(self, batch_size: int) -> int:
+        clients = super().clients_per_chunk(batch_size)
+        kernel_entries = sum(size for p, size in zip(self.parameters.values(), self.sizes, strict=True) if p.ndim == 4)
+        if not kernel_entries:
+            return clients
+        if self.like.is_cpu:
+            clients = min(clients, _IMAGES_PER_CPU_CHUNK // batch_size)
+        return max(1, min(clients, _KERNEL_ENTRIES_PER_CHUNK // kernel_entries))
+
     def compute(
         self, batches: ClientBatches, clients: slice, learning_rate: float
     ) -> tuple[LayerwiseGradients, Tensor]:
         if self.local_steps > 1:
             raise NotFactorableError(f"with model.local_steps = {self.local_steps}, each client has its own weights")
         inputs, labels = batches.take(clients)
-        with _LinearRecorder(self.parameters) as recorder:
+        with _Recorder(self.parameters) as recorder:
             logits = self.network(inputs.flatten(0, 1))
         losses = F.cross_entropy(logits, labels.flatten(), reduction="none").view(labels.shape).mean(1)
 
@@ -103,12 +138,12 @@ class FactoredEngine(Engine):
         gradients = torch.autograd.grad(losses.sum(), targets, allow_unused=True)
         for name, stray in zip(self.parameters, gradients, strict=False):
             if stray is not None:
-                raise NotFactorableError(f"the parameter {name} is used outside a linear layer")
+                raise NotFactorableError(f"the parameter {name} is used outside a linear or Conv2d layer")
         calls = zip(recorder.calls, gradients[len(self.parameters) :], strict=True)
         with exact_arithmetic(logits.device):
             return self._factor([call for call in calls if call[1] is not None], clients), losses.detach()
 
-    def _factor(self, calls: list[tuple[_LinearCall, Tensor]], clients: slice) -> LayerwiseGradients:
+    def _factor(self, calls: list[tuple[_Call, Tensor]], clients: slice) -> LayerwiseGradients:
         count, dtype = clients.stop - clients.start, self.like.dtype
         parts: dict[str, ClientGradients] = {}
         for call, output_gradients in calls:
@@ -119,12 +154,18 @@ class FactoredEngine(Engine):
                     raise NotFactorableError(f"the input of {name} is changed in place afterwards")
                 if call.inputs.ndim < 2 or len(call.inputs) % count:
                     raise NotFactorableError(f"the input of {name} does not have the samples on its first axis")
-            z = output_gradients.reshape(count, -1, output_gradients.shape[-1]).to(dtype)
-            if call.weight:
-                a = call.inputs.reshape(count, -1, call.inputs.shape[-1]).to(dtype)
-                parts[call.weight] = weight_gradients(clients, a, z)
+            a, z = call.inputs.to(dtype), output_gradients.to(dtype)
+            if call.geometry is None:
+                a, z = a.reshape(count, -1, a.shape[-1]), z.reshape(count, -1, z.shape[-1])
+                if call.weight:
+                    parts[call.weight] = weight_gradients(clients, a, z)
+            else:
+                a, z = a.unflatten(0, (count, -1)), z.unflatten(0, (count, -1))
+                if call.weight:
+                    kernels = kernel_gradients(a, z, self.parameters[call.weight].shape, call.geometry)
+                    parts[call.weight] = DenseGradients(clients, kernels)
             if call.bias:
-                parts[call.bias] = DenseGradients(clients, z.sum(1))
+                parts[call.bias] = DenseGradients(clients, z.sum(1 if call.geometry is None else (1, 3, 4)))
         layout = zip(self.parameters, self.sizes, accumulate(self.sizes), strict=True)
         placed = [(slice(stop - size, stop), parts[name]) for name, size, stop in layout if name in parts]
         return LayerwiseGradients(clients, placed, self.dimension)
