@@ -5,17 +5,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from airfl_lightning.cli.execution import add_execution_flags, check_execution_flags
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
 from airfl_lightning.experiments.reproduce.design import FULL, QUICK
 from airfl_lightning.experiments.reproduce.plan import RUNS_FOLDER, Plan, make_plan
-from airfl_lightning.experiments.sweep.local import WORKERS, usable_cores
 from airfl_lightning.experiments.sweep.slurm import check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 
-# Each worker holds its own torch and data set.
-_MAX_DEFAULT_WORKERS = 8
 _MAX_ERRORS_SHOWN = 10
 
 
@@ -26,14 +24,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="gets verdicts.md, figures/, data/ and runs/")
     parser.add_argument("--quick", action="store_true", help="a small form on the embedded data; not for citing")
-    parser.add_argument("--executor", choices=("local", "slurm"), default="local", help="default: local")
-    parser.add_argument(
-        "--workers",
-        type=int,
-        metavar="N",
-        help=f"local trials at a time; default: one for each core, up to {_MAX_DEFAULT_WORKERS}",
-    )
-    parser.add_argument("--profile", metavar="FILE", help="the cluster profile for --executor slurm")
+    add_execution_flags(parser)
     parser.add_argument(
         "--data.root",
         dest="data_root",
@@ -42,19 +33,11 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     given = parser.parse_args(arguments)
 
-    if not given.out.strip():
-        raise InputError("out is empty: name a folder")
+    check_execution_flags(given)
     given.out = Path(given.out).expanduser()
     for folder in (*given.out.parents, given.out, *(given.out / name for name in (RUNS_FOLDER, "figures", "data"))):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out = {given.out} is refused: {folder} is a file")
-    if given.executor == "slurm" and given.workers is not None:
-        raise InputError("--workers is refused with --executor slurm: set array_limit in the profile")
-    if given.executor == "local" and given.profile is not None:
-        raise InputError("--profile is refused without --executor slurm")
-    if given.workers is None:
-        given.workers = min(usable_cores(), _MAX_DEFAULT_WORKERS)
-    WORKERS.check_whole("workers", given.workers)
     return given
 
 

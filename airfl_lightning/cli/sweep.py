@@ -6,19 +6,17 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from airfl_lightning.cli.execution import add_execution_flags, check_execution_flags
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.config.files import read_yaml
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.sweep.local import WORKERS, usable_cores
 from airfl_lightning.experiments.sweep.record import FILE_NAME, Record
 from airfl_lightning.experiments.sweep.slurm import LOG_FOLDER, check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE, folder_states
 from airfl_lightning.experiments.sweep.trials import describe
 from airfl_lightning.experiments.sweep.validation import validate
 
-# Each worker holds its own torch and data set.
-_MAX_DEFAULT_WORKERS = 8
 _MAX_ERRORS_SHOWN = 10
 
 
@@ -43,14 +41,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("file", nargs="?", metavar="FILE", help="the sweep file")
     parser.add_argument("--out", required=True, metavar="DIR", help="gets one run folder for each trial")
-    parser.add_argument("--executor", choices=("local", "slurm"), default="local", help="default: local")
-    parser.add_argument(
-        "--workers",
-        type=int,
-        metavar="N",
-        help=f"local trials at a time; default: one for each core, up to {_MAX_DEFAULT_WORKERS}",
-    )
-    parser.add_argument("--profile", metavar="FILE", help="the cluster profile for --executor slurm")
+    add_execution_flags(parser)
     views = parser.add_mutually_exclusive_group()
     views.add_argument("--dry_run", action="store_true", help="check and list the trials, and start none")
     views.add_argument("--status", action="store_true", help="count the trials by state; quicker without FILE")
@@ -59,15 +50,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     if given.file is None and (overrides or not given.status):
         raise InputError("the sweep file is missing: airfl sweep FILE --out DIR")
-    if not given.out.strip():
-        raise InputError("out is empty: name a folder")
-    if given.executor == "slurm" and given.workers is not None:
-        raise InputError("--workers is refused with --executor slurm: set array_limit in the profile")
-    if given.executor == "local" and given.profile is not None:
-        raise InputError("--profile is refused without --executor slurm")
-    if given.workers is None:
-        given.workers = min(usable_cores(), _MAX_DEFAULT_WORKERS)
-    WORKERS.check_whole("workers", given.workers)
+    check_execution_flags(given)
     return given
 
 

@@ -93,7 +93,7 @@ def _nest(mapping: dict[str, Any]) -> dict[str, Any]:
     """Dotted keys as nested ones. The parser would let `a: X` silently wipe an `a.b: 1` above it.
 
     >>> _nest({"model.scheme.threshold": 1, "model": {"scheme": "Mine"}})
-    {'model': {'scheme': {'class_path': 'Mine', 'init_args': {'threshold': 1}}}}
+    {'model': {'scheme': {'init_args': {'threshold': 1}, 'class_path': 'Mine'}}}
     """
     nested: dict[str, Any] = {}
     for key, value in mapping.items():
