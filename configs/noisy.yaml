@@ -1,4 +1,4 @@
-# 30 dB more noise than in the paper, where the choice of scheme starts to show in the accuracy.
+# Regularised inversion, with 30 dB more noise than in the paper.
 model:
   channel:
     noise_dbm: -10
