@@ -54,6 +54,7 @@ def test_theorem_2_holds_for_softmax_regression_and_the_monitor_measures_its_ter
     assert first_loss(last) == pytest.approx(first_loss(rows[0]))
 
 
+@pytest.mark.slow
 def test_the_sampling_variance_is_that_of_the_minibatches(tiny, tiny_npz):
     run = fit(
         "run",
@@ -92,6 +93,7 @@ def test_an_estimated_smoothness_is_labelled(tiny, tiny_npz):
         "--trainer.callbacks.smoothness=1000",
     ],
 )
+@pytest.mark.slow
 def test_the_convergence_bound_is_empty_where_it_does_not_apply(tiny, flag):
     last = metrics(fit("run", *tiny, *MONITOR, "--trainer.callbacks.smoothness=5", "--trainer.max_steps=2", flag))[-1]
     assert last["convergence/squared_gradient_norm"] > 0
@@ -103,6 +105,7 @@ def test_the_smoothness_of_a_transformer_is_estimated(tiny):
     assert metrics(run)[0]["convergence/smoothness_estimated"] > 0
 
 
+@pytest.mark.slow
 def test_all_presets_work_together(tiny, monkeypatch):
     monkeypatch.syspath_prepend(CHECKOUT)
     presets = [f"--config={path}" for path in sorted((CHECKOUT / "callbacks").glob("*.yaml"))]

@@ -33,12 +33,14 @@ def own_scheme(monkeypatch):
     "code",
     [pytest.param(code, id=f"{page.stem}-{n}") for page in PAGES for n, code in enumerate(blocks(page, "python"))],
 )
+@pytest.mark.slow
 def test_python_examples_run(code):
     names = {"__name__": "example"}
     exec(code, names)
     assert any(getattr(value, "__module__", "").startswith("airfl_lightning") for value in names.values())
 
 
+@pytest.mark.slow
 def test_the_example_scheme_is_unbiased_and_its_variance_is_right(own_scheme):
     layer = AirComp(scheme=own_scheme())
     receptions = [layer(torch.eye(4, dtype=torch.float64), round_index) for round_index in range(2000)]

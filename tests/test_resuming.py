@@ -55,6 +55,7 @@ def fit_in_a_process(sabotage, run_dir, flags):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.slow
 def test_every_scheme_resumes_exactly(flags, stop, scheme):
     flags = [*flags, f"--model.scheme={scheme}"]
     run = stop("step:6:SIGTERM", "stopped", *flags)
@@ -71,6 +72,7 @@ def test_every_scheme_resumes_exactly(flags, stop, scheme):
         ["--model.lr_scheduler=own_classes.NumpyDecay"],
     ],
 )
+@pytest.mark.slow
 def test_every_signal_ends_the_round_and_all_state_survives(flags, stop, extra):
     handler = signal.getsignal(signal.SIGTERM)
     for sabotage, rounds in (
@@ -149,6 +151,7 @@ def test_a_finished_run_does_nothing_until_it_is_extended(tiny, capsys):
         "trainer.log_every_n_steps=2",
     ],
 )
+@pytest.mark.slow
 def test_other_changes_are_refused_by_name(tiny, change, capsys):
     run = fit("run", *tiny, "--trainer.max_steps=2")
     before = (run / "config.yaml").read_text()
@@ -223,6 +226,7 @@ def test_a_run_that_lost_its_metrics_is_refused(tiny, capsys):
     assert "lacks round 2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_folder_in_use_is_refused(tiny, capsys):
     folder = RunFolder("run")
     with folder.locked():

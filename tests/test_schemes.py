@@ -62,6 +62,7 @@ def test_what_is_sent_does_not_depend_on_the_true_channel(name, monkeypatch):
 
 @every_scheme
 @pytest.mark.parametrize("setting", ["plain", "subchannels"])
+@pytest.mark.slow
 def test_claims_of_unbiasedness_and_expected_divergence_match_monte_carlo(name, setting):
     layer, rounds = make_layer(name, setting), 1500 if getattr(wireless, name).unbiased else 1
     receptions = [layer(GRADIENTS, round_index) for round_index in range(rounds)]

@@ -248,6 +248,7 @@ def test_validate_test_and_load_from_checkpoint_see_every_sample(tiny, tiny_npz,
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.slow
 def test_precisions_follow_the_same_path(tiny, engine):
     runs = [
         fit(p, *tiny, f"--model.gradients={engine}", f"--trainer.precision={p}")
@@ -267,6 +268,7 @@ def test_precisions_follow_the_same_path(tiny, engine):
         (["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"], "vmap"),
     ],
 )
+@pytest.mark.slow
 def test_other_networks_learn_and_repeat(tiny, flags, engine):
     one, two = (
         fit(
