@@ -33,7 +33,7 @@ from airfl_lightning.settings import describe_changes, describe_settings
 from airfl_lightning.tensors import may_read, statistics_dtype
 from airfl_lightning.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
-from airfl_lightning.wireless.superposition import needs_rows
+from airfl_lightning.wireless.codec import needs_rows
 
 __all__ = ["AirFLModule"]
 
@@ -195,8 +195,9 @@ class AirFLModule(pl.LightningModule):
             return
         data.setup()
         self._build_network(list(data.data.x_train.shape[1:]), data.data.num_classes)
-        self.network.to("cpu", torch.float64 if trainer.precision == "64-true" else torch.float32)
-        data.sampler.place(torch.device("cpu"), torch.float64 if trainer.precision == "64-true" else torch.float32)
+        dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+        self.network.to("cpu", dtype)
+        data.sampler.place(torch.device("cpu"), dtype)
         probe = data.sampler.draw(0, self.local_steps)
         with torch.inference_mode(False), torch.enable_grad():
             inputs = probe.take(slice(1))[0][0]

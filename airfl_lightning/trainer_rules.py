@@ -59,7 +59,7 @@ def check_trainer(trainer: pl.Trainer) -> None:
     check_precision(trainer.precision)
     for name, (harmless, reason) in REFUSED_OPTIONS.items():
         refuse_option(name, getattr(trainer, name, harmless[0]), harmless, reason)
-    if trainer.strategy._layer_sync if isinstance(trainer.strategy, DDPStrategy) else None:
+    if isinstance(trainer.strategy, DDPStrategy) and trainer.strategy._layer_sync:
         refuse_option("sync_batchnorm", True, *REFUSED_OPTIONS["sync_batchnorm"])
 
 

@@ -96,7 +96,7 @@ class AirComp(nn.Module):
         self._weight_variances = None
         if variances is not None:
             self._weight_variances = torch.from_numpy(np.full(num_clients, np.squeeze(variances)) / num_clients**2)
-        self._weight_variance_sum = 0.0 if self._weight_variances is None else float(self._weight_variances.sum())
+            self._weight_variance_sum = float(self._weight_variances.sum())
         self._bound_paper = self.scheme.bound_paper(link) if self._may_claim("bound_paper") else None
         self._link = link
 

@@ -7,17 +7,21 @@ from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.wireless.schemes.base import Scheme
 
 
-def encodes(scheme: Scheme) -> bool:
+def _encodes(scheme: Scheme) -> bool:
     return type(scheme).encode is not Scheme.encode
+
+
+def needs_rows(scheme: Scheme, subchannels: int) -> bool:
+    """Whether norms and weighted sums are not enough, because entries are treated unequally."""
+    return subchannels > 1 or _encodes(scheme)
 
 
 class Codec:
     """``encode`` gets a copy, and any random numbers that it or ``decode`` draws follow the round and the client."""
 
     def __init__(self, scheme: Scheme, seed: int, dimension: int) -> None:
-        self.encodes = encodes(scheme)
-        self._decodes = type(scheme).decode is not Scheme.decode
-        self._scheme = scheme
+        self.encodes = _encodes(scheme)
+        self.scheme = scheme
         self._seed = seed
         with seeded_globals(0, torch.device("cpu")):
             before = torch.get_rng_state()
@@ -26,15 +30,15 @@ class Codec:
 
     def encode(self, rows: Tensor, round_index: int, first_client: int) -> Tensor:
         if not self._is_random:
-            return self._scheme.encode(rows.clone()) if self.encodes else rows
+            return self.scheme.encode(rows.clone()) if self.encodes else rows
         symbols = []
         for client, row in enumerate(rows.clone().split(1), first_client):
             with seeded_globals(torch_seed(self._seed, Purpose.ENCODING, round_index, client), rows.device):
-                symbols.append(self._scheme.encode(row))
+                symbols.append(self.scheme.encode(row))
         return torch.cat(symbols)
 
     def decode(self, received: Tensor, round_index: int) -> Tensor:
         if not self._is_random:
-            return self._scheme.decode(received) if self._decodes else received
+            return self.scheme.decode(received)
         with seeded_globals(torch_seed(self._seed, Purpose.DECODING, round_index), received.device):
-            return self._scheme.decode(received)
+            return self.scheme.decode(received)

@@ -5,9 +5,8 @@ from torch import Tensor
 
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.tensors import exact_arithmetic
-from airfl_lightning.wireless.codec import Codec, encodes
+from airfl_lightning.wireless.codec import Codec, needs_rows
 from airfl_lightning.wireless.round_plan import RoundPlan
-from airfl_lightning.wireless.schemes.base import Scheme
 
 
 def spread_over_entries(per_subchannel: Tensor, dimension: int) -> Tensor:
@@ -17,11 +16,6 @@ def spread_over_entries(per_subchannel: Tensor, dimension: int) -> Tensor:
         return per_subchannel
     entries = torch.arange(dimension, device=per_subchannel.device)
     return per_subchannel.index_select(-1, entries * subchannels // dimension)
-
-
-def needs_rows(scheme: Scheme, subchannels: int) -> bool:
-    """Whether norms and weighted sums are not enough, because entries are treated unequally."""
-    return subchannels > 1 or encodes(scheme)
 
 
 class Superposition:
@@ -41,7 +35,7 @@ class Superposition:
         self._codec = codec
         self._plan = plan
         self._clip_norm = clip_norm
-        self._by_rows = subchannels > 1 or codec.encodes
+        self._by_rows = needs_rows(codec.scheme, subchannels)
 
     def add(self, chunk: ClientGradients) -> None:
         plan, clients = self._plan, chunk.clients
