@@ -22,7 +22,6 @@ os.environ |= {
     "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])),
 }
 
-import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
@@ -39,17 +38,9 @@ def _isolated(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def tiny_npz(tmp_path_factory):
-    """Three noisy classes of 6×6 images: 210 to train on, and a prime number, 1,009, held out."""
-    generator = np.random.default_rng(0)
-    centres = generator.normal(size=(3, 6, 6))
-    arrays = {}
-    for split, count in (("train", 210), ("test", 1009)):
-        labels = np.arange(count) % 3
-        arrays[f"x_{split}"] = (centres[labels] + 2 * generator.normal(size=(count, 6, 6))).astype(np.float32)
-        arrays[f"y_{split}"] = labels
-    path = tmp_path_factory.mktemp("data") / "tiny.npz"
-    np.savez(path, **arrays)
-    return path
+    from support import write_tiny_npz
+
+    return write_tiny_npz(tmp_path_factory.mktemp("data") / "tiny.npz")
 
 
 @pytest.fixture(scope="session")

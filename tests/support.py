@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from airfl_lightning import wireless
@@ -15,6 +16,19 @@ from airfl_lightning.cli.main import main
 CHECKOUT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "airfl_lightning"]
 SCHEMES = [name for name in wireless.__all__ if wireless.Scheme in getattr(wireless, name).__mro__[1:]]
+
+
+def write_tiny_npz(path):
+    """Three noisy classes of 6×6 images: 210 to train on, and a prime number, 1,009, held out."""
+    generator = np.random.default_rng(0)
+    centres = generator.normal(size=(3, 6, 6))
+    arrays = {}
+    for split, count in (("train", 210), ("test", 1009)):
+        labels = np.arange(count) % 3
+        arrays[f"x_{split}"] = (centres[labels] + 2 * generator.normal(size=(count, 6, 6))).astype(np.float32)
+        arrays[f"y_{split}"] = labels
+    np.savez(path, **arrays)
+    return path
 
 
 def airfl(*arguments, status=0, timeout=300, **options):

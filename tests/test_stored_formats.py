@@ -11,7 +11,7 @@ from airfl_lightning.cli.main import main
 from airfl_lightning.module import AirFLModule
 
 
-@pytest.fixture(params=sorted((CHECKOUT / "tests/stored").iterdir()), ids=lambda path: path.name)
+@pytest.fixture(params=sorted((CHECKOUT / "tests/stored").glob("format-*")), ids=lambda path: path.name)
 def stored_run(request):
     shutil.copytree(request.param, ".", dirs_exist_ok=True)
     (summary_path,) = Path("sweep").glob("*/summary.json")
