@@ -15,23 +15,23 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import MeanMetric
 
+from airfl_lightning.base.checks import Range, check_name
+from airfl_lightning.base.lookahead import Lookahead
+from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
+from airfl_lightning.base.tensors import may_read, statistics_dtype
 from airfl_lightning.callbacks.divergence import DivergenceMonitor
 from airfl_lightning.callbacks.radio import RadioMonitor
-from airfl_lightning.checks import Range, check_name
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.rounds import RoundBatch
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.inspection import inspect_network, run_network
 from airfl_lightning.gradients.selection import ENGINE_NAMES, select_engine
-from airfl_lightning.lookahead import Lookahead
 from airfl_lightning.networks import MLP, Network
-from airfl_lightning.optimization import check_schedule_length, is_plain_sgd, make_optimizer
-from airfl_lightning.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
-from airfl_lightning.round_log import RoundLog
-from airfl_lightning.settings import describe_changes, describe_settings
-from airfl_lightning.tensors import may_read, statistics_dtype
-from airfl_lightning.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
+from airfl_lightning.training.optimization import check_schedule_length, is_plain_sgd, make_optimizer
+from airfl_lightning.training.round_log import RoundLog
+from airfl_lightning.training.settings import describe_changes, describe_settings
+from airfl_lightning.training.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
 from airfl_lightning.wireless.codec import needs_rows
 
@@ -99,7 +99,7 @@ class AirFLModule(pl.LightningModule):
         self.is_logged_round = batch.round_index % log_interval(trainer) == 0 or batch.round_index == trainer.max_steps
         losses = [self.engine.like.new_zeros(0)]
         gradients = self.engine.chunks(batch, self._own_clients, losses, optimizer.param_groups[0]["lr"])
-        self.reception = self.aircomp._aggregate(
+        self.reception = self.aircomp.aggregate(
             gradients,
             self._plan(batch.round_index),
             diagnostics=self.is_logged_round,
@@ -137,7 +137,7 @@ class AirFLModule(pl.LightningModule):
 
     def on_train_batch_start(self, batch: RoundBatch, batch_idx: int) -> None:
         if self._round_log.is_due():
-            self._flush()
+            self.flush()
 
     def on_train_batch_end(self, outputs: Any, batch: RoundBatch, batch_idx: int) -> None:
         if may_read(self.loss, batch.round_index):
@@ -146,14 +146,14 @@ class AirFLModule(pl.LightningModule):
             self.trainer.should_stop = True  # makes Lightning validate once more
 
     def on_train_end(self) -> None:
-        self._flush()
+        self.flush()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
         self._round_log.flush(self.trainer.loggers)
 
     def _check_finite(self, what: str, value: Tensor) -> None:
         if not math.isfinite(value):
-            self._flush()
+            self.flush()
             raise DivergedError(f"the {what} stopped being finite by round {self.global_step}")
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
@@ -188,7 +188,7 @@ class AirFLModule(pl.LightningModule):
             self.record(results)
             self._check_finite("held-out loss", results[f"{stage}/loss"])
 
-    def _prepare(self, trainer: pl.Trainer, data: FederatedDataModule, engine_name: str | None = None) -> None:
+    def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, engine_name: str | None = None) -> None:
         """Build and check all that depends on the data. The command line does so before it writes a file."""
         check_trainer(trainer)
         if self._prepared_for is data and self.engine.serves(self.network):
@@ -230,7 +230,7 @@ class AirFLModule(pl.LightningModule):
         data = getattr(trainer, "datamodule", None)
         if not isinstance(data, FederatedDataModule):
             raise InputError("AirFLModule needs a FederatedDataModule: pass one as `datamodule`")
-        self._prepare(trainer, data)
+        self.prepare(trainer, data)
         if stage == "fit":
             check_schedule(trainer)
             trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
@@ -241,7 +241,7 @@ class AirFLModule(pl.LightningModule):
         assert self._prepared_for is not None
         self._prepared_for.sampler.place(self.device, self.engine.like.dtype)
         draws = self.aircomp.link.num_clients * self.aircomp.channel.subchannels
-        self._plan = Lookahead(partial(self.aircomp._plan, like=self.engine.like), draws)
+        self._plan = Lookahead(partial(self.aircomp.plan, like=self.engine.like), draws)
 
     def on_validation_start(self) -> None:
         # A mean of hits, because torchmetrics' Accuracy divides in float32 and gives 0.90100002 for 0.901.

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from airfl_lightning.checks import Range
+from airfl_lightning.base.checks import Range
 from airfl_lightning.errors import InputError
 
 __all__ = ["CNN", "MLP", "Network"]

@@ -39,7 +39,7 @@ class Tick(pl.Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, pl_module: Any, *args: Any) -> None:
         if self._interleaver.tick():
-            pl_module._flush()  # now, so that the work of W&B's own process falls into our block
+            pl_module.flush()  # now, so that the work of W&B's own process falls into our block
 
 
 def make_network(name: str) -> networks.Network:

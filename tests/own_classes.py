@@ -79,7 +79,7 @@ class Saboteur(pl.Callback):
 
     def on_train_batch_end(self, trainer, pl_module, *_):
         if os.environ.get("SABOTAGE", "").startswith("flushed"):
-            pl_module._flush()
+            pl_module.flush()
         self._strike(trainer, "flushed")
 
     def on_fit_end(self, trainer, *_):

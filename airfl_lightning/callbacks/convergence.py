@@ -9,13 +9,13 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from airfl_lightning.checks import ROUNDS, Range
+from airfl_lightning.base.checks import ROUNDS, Range
+from airfl_lightning.base.randomness import Purpose, generator
+from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
-from airfl_lightning.optimization import is_plain_sgd
-from airfl_lightning.randomness import Purpose, generator
-from airfl_lightning.tensors import to_device
 from airfl_lightning.theory import convergence_bound
-from airfl_lightning.trainer_rules import log_interval
+from airfl_lightning.training.optimization import is_plain_sgd
+from airfl_lightning.training.trainer_rules import log_interval
 
 _SAMPLES_PER_PASS = 2000
 # The power iteration carries on from one measurement to the next, so only the first needs many steps.

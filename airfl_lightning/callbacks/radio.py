@@ -5,7 +5,7 @@ from typing import Any
 import pytorch_lightning as pl
 from torch import Tensor
 
-from airfl_lightning.checks import Range
+from airfl_lightning.base.checks import Range
 
 
 class RadioMonitor(pl.Callback):

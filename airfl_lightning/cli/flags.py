@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from airfl_lightning.checks import suggestion
+from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from airfl_lightning import __version__
-from airfl_lightning.checks import check_name
+from airfl_lightning.base.checks import check_name
 from airfl_lightning.errors import InputError, StorageError
 
 # A command's module in this package, its function there, and its line of help.

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from airfl_lightning import checks, theory
+from airfl_lightning import theory
+from airfl_lightning.base import checks
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.errors import InputError
 from airfl_lightning.theory.thresholds import RULES, check_threshold

@@ -7,10 +7,10 @@ from pkgutil import resolve_name
 from jsonargparse import ArgumentParser
 
 from airfl_lightning import callbacks, data, networks, wireless
-from airfl_lightning.checks import suggestion
+from airfl_lightning.base.checks import suggestion
 from airfl_lightning.config.arguments import flag_name
 from airfl_lightning.errors import InputError
-from airfl_lightning.trainer_rules import PRECISIONS
+from airfl_lightning.training.trainer_rules import PRECISIONS
 
 _KINDS = {
     "float": "a finite number",

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from airfl_lightning.checks import ROUNDS, Range, check_name
+from airfl_lightning.base.checks import ROUNDS, Range, check_name
 
 
 @dataclass

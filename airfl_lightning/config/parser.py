@@ -12,7 +12,7 @@ from jsonargparse import ArgumentError, Namespace, set_parsing_settings
 from omegaconf.errors import OmegaConfBaseException
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from airfl_lightning.checks import SEED
+from airfl_lightning.base.checks import SEED
 from airfl_lightning.config.messages import explain
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
 from airfl_lightning.data import FederatedDataModule

@@ -12,7 +12,7 @@ import torch
 from platformdirs import user_cache_path
 from torch import Tensor
 
-from airfl_lightning.checks import check_name
+from airfl_lightning.base.checks import check_name
 from airfl_lightning.data.arrays import Arrays
 from airfl_lightning.data.download import CIFAR_ARCHIVE, CIFAR_FOLDER, download, read_cifar10
 from airfl_lightning.data.idx import find_idx, read_idx

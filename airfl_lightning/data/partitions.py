@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from airfl_lightning.checks import Range
+from airfl_lightning.base.checks import Range
 from airfl_lightning.errors import InputError
 
 

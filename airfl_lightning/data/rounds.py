@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.randomness import Purpose, generator
+from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
-from airfl_lightning.randomness import Purpose, generator
-from airfl_lightning.tensors import to_device
 
 _MAX_SAMPLES_PER_ROUND = 100_000_000
 

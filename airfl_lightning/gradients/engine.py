@@ -7,9 +7,9 @@ from typing import ClassVar, Protocol
 
 from torch import Tensor, nn
 
+from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients
-from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
 
 # Bounds on one chunk. They keep memory independent of K, and a CPU's working set in its cache.
 _SAMPLES_PER_CHUNK = {"cpu": 4096, "accelerator": 16384}

@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
+from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.gradients.convolution import kernel_gradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.linear import LayerwiseGradients, weight_gradients
-from airfl_lightning.tensors import exact_arithmetic
 
 # Feature maps are large, and kernel gradients exist for each client, so convolutions get smaller chunks.
 _IMAGES_PER_CPU_CHUNK = 320

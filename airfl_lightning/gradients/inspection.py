@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.errors import InputError, first_line
-from airfl_lightning.randomness import seeded_globals
 
 
 def _refusal(network: nn.Module, reason: str) -> InputError:

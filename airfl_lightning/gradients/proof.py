@@ -5,11 +5,11 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.loop import LoopEngine
-from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
 
 _PROBE_LEARNING_RATE = 0.01
 

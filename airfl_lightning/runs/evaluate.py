@@ -11,8 +11,8 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.runs.checkpoints import read_checkpoint
 from airfl_lightning.runs.folder import RunFolder
-from airfl_lightning.runs.launch import as_list, make_trainer
 from airfl_lightning.runs.plan import on_top_of
+from airfl_lightning.runs.trainer import as_list, make_trainer
 
 
 def check_weights_fit(module: AirFLModule, checkpoint: dict[str, Any]) -> None:
@@ -48,7 +48,7 @@ def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
     objects = cli.instantiate()
     module, data, options = objects["model"], objects["data"], objects["trainer"]
     trainer = make_trainer(options, [], as_list(options["logger"]), path.parent)
-    module._prepare(trainer, data, "loop")
+    module.prepare(trainer, data, "loop")
     check_weights_fit(module, checkpoint)
     results = getattr(trainer, command)(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
     return {"round": checkpoint["global_step"], **results[0]} if trainer.is_global_zero else None

@@ -16,9 +16,9 @@ from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.runs.evaluate import check_weights_fit
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import RunKeeper
-from airfl_lightning.runs.launch import as_list, make_trainer
 from airfl_lightning.runs.plan import Plan, plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger, wandb_config
+from airfl_lightning.runs.trainer import as_list, make_trainer
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Run:
 
     def _prepare_model(self) -> None:
         plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
-        module._prepare(self.trainer, data, plan.checkpoint["run"]["engine"] if plan.checkpoint else None)
+        module.prepare(self.trainer, data, plan.checkpoint["run"]["engine"] if plan.checkpoint else None)
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             if isinstance(callback, ConvergenceMonitor):
                 callback._check_schedule(self.trainer)

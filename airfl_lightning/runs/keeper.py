@@ -69,7 +69,7 @@ class RunKeeper(pl.Callback):
         self._plan.folder.write_summary(self.summary)
 
     def _write_metrics(self, trainer: pl.Trainer) -> None:
-        self._module._flush()
+        self._module.flush()
         self.metrics.write_until(trainer.global_step)
         self.metrics.file.sync()
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import exp1
 
-from airfl_lightning.checks import THRESHOLD, check_name
+from airfl_lightning.base.checks import THRESHOLD, check_name
 from airfl_lightning.errors import InputError
 from airfl_lightning.theory.special import Real, scaled_expn
 from airfl_lightning.theory.truncated import csi_constant, noise_constant, weighted

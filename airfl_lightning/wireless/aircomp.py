@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from airfl_lightning.checks import NUM_CLIENTS, Range
+from airfl_lightning.base.checks import NUM_CLIENTS, Range
+from airfl_lightning.base.randomness import resolve_seed
+from airfl_lightning.base.tensors import may_read, to_device
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
-from airfl_lightning.randomness import resolve_seed
-from airfl_lightning.tensors import may_read, to_device
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
 from airfl_lightning.wireless.codec import Codec
@@ -121,13 +121,13 @@ class AirComp(nn.Module):
                 "they must be real floats, [clients, entries]"
             )
         self.prepare(*gradients.shape)
-        return self._aggregate([DenseGradients(slice(None), gradients)], self._plan(round_index, gradients))
+        return self.aggregate([DenseGradients(slice(None), gradients)], self.plan(round_index, gradients))
 
-    def _plan(self, round_index: int, like: Tensor) -> RoundPlan:
+    def plan(self, round_index: int, like: Tensor) -> RoundPlan:
         fading = self.channel.draw_fading(self.seed, round_index, self.link.num_clients)
         return plan_round(self.scheme, self.link, fading, round_index, like)
 
-    def _aggregate(
+    def aggregate(
         self,
         chunks: Iterable[ClientGradients],
         plan: RoundPlan,

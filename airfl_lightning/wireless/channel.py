@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from airfl_lightning.checks import DISTANCE_M, NOISE_DBM, PATH_LOSS_EXPONENT, RHO, Range
+from airfl_lightning.base.checks import DISTANCE_M, NOISE_DBM, PATH_LOSS_EXPONENT, RHO, Range
+from airfl_lightning.base.randomness import Purpose, generator, standard_normals
 from airfl_lightning.errors import InputError
-from airfl_lightning.randomness import Purpose, generator, standard_normals
 
 
 class Fading(NamedTuple):

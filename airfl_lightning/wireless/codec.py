@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from airfl_lightning.randomness import Purpose, seeded_globals, torch_seed
+from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.wireless.schemes.base import Scheme
 
 

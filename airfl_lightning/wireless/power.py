@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from airfl_lightning.checks import POWER_W, Range, check_name
+from airfl_lightning.base.checks import POWER_W, Range, check_name
 
 
 @dataclass(frozen=True)

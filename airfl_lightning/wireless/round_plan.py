@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.tensors import statistics_dtype, to_device
 from airfl_lightning.errors import InputError
-from airfl_lightning.tensors import statistics_dtype, to_device
 from airfl_lightning.wireless.channel import Fading
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.schemes.base import Precoding, Scheme

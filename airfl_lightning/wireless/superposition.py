@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.gradients.chunk import ClientGradients
-from airfl_lightning.tensors import exact_arithmetic
 from airfl_lightning.wireless.codec import Codec, needs_rows
 from airfl_lightning.wireless.round_plan import RoundPlan
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning.checks import Range, check_name
+from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.config.arguments import as_text, flag_name, normalize_arguments
 from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError

@@ -14,7 +14,7 @@ from types import FrameType
 
 from tqdm import tqdm
 
-from airfl_lightning.checks import Range
+from airfl_lightning.base.checks import Range
 from airfl_lightning.experiments.sweep.attempt import STOP_SIGNALS, write_error
 from airfl_lightning.experiments.sweep.record import claimed
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states, with_a_job

@@ -9,7 +9,7 @@ from itertools import accumulate
 from statistics import NormalDist
 from typing import Any
 
-from airfl_lightning.checks import Range, check_name, suggestion
+from airfl_lightning.base.checks import Range, check_name, suggestion
 from airfl_lightning.errors import InputError
 
 # W&B's names: the keys that each needs, and those that it may have.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning.checks import Range
+from airfl_lightning.base.checks import Range
 from airfl_lightning.config.files import read_yaml
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.parameters import refuse_unknown_keys

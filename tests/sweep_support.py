@@ -9,7 +9,7 @@ from pathlib import Path
 import pytorch_lightning as pl
 import yaml
 
-PROBE = "--trainer.callbacks=[test_sweep_support.Probe]"
+PROBE = "--trainer.callbacks=[sweep_support.Probe]"
 
 
 def write_sweep(flags, parameters, path="sweep.yaml", **keys):

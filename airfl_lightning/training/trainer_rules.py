@@ -3,7 +3,7 @@
 import pytorch_lightning as pl
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 
-from airfl_lightning.checks import ROUNDS
+from airfl_lightning.base.checks import ROUNDS
 from airfl_lightning.errors import InputError
 
 PRECISIONS = ("32-true", "64-true", "bf16-mixed")

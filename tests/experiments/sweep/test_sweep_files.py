@@ -8,7 +8,7 @@ import pytest
 import yaml
 from scipy import stats
 from support import CHECKOUT
-from test_sweep_support import write_sweep
+from sweep_support import write_sweep
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.files import read_yaml

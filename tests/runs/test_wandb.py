@@ -135,7 +135,7 @@ class Mishap(pl.Callback):
         if trainer.global_step != 14 or Path("happened").exists():
             return
         Path("happened").touch()
-        module._flush()
+        module.flush()
         if self.kind == "crash":
             raise RuntimeError("the node is gone")
         if self.kind == "signal":

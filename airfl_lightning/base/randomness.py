@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 import torch
 
-from airfl_lightning.checks import SEED
+from airfl_lightning.base.checks import SEED
 
 
 class Purpose(IntEnum):

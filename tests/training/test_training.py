@@ -21,7 +21,7 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.runs.fit import Run
-from airfl_lightning.trainer_rules import check_trainer
+from airfl_lightning.training.trainer_rules import check_trainer
 from airfl_lightning.wireless import Channel, Ideal, PowerBudget
 
 ENGINES = ["factored", "vmap", "loop"]
@@ -330,7 +330,7 @@ def test_no_tensor_outlives_its_round(tiny):
     class Census(pl.Callback):
         def on_train_batch_end(self, trainer, pl_module, *_):
             if trainer.global_step % 320 == 0:
-                pl_module._flush()
+                pl_module.flush()
                 gc.collect()
                 objects = gc.get_objects()
                 counts.append((sum(type(item) is torch.Tensor for item in objects), len(objects)))

@@ -292,7 +292,7 @@ def test_under_bfloat16_norms_and_sums_stay_in_float32(name):
     layer.prepare(4, engine.dimension)
     with torch.autocast("cpu", torch.bfloat16):
         chunks = list(engine.chunks(batches, range(4), []))
-        reception = layer._aggregate(chunks, layer._plan(1, engine.like))
+        reception = layer.aggregate(chunks, layer.plan(1, engine.like))
     rows = chunks[0].rows()
     torch.testing.assert_close(reception.estimate, rows.mean(0), rtol=1e-5, atol=1e-7)
     torch.testing.assert_close(reception.squared_norms.float(), rows.square().sum(1), rtol=1e-5, atol=0)
@@ -327,5 +327,5 @@ def test_a_round_stays_on_its_device_and_never_reads_a_value(name, scheme, subch
     power = PowerBudget(gradient_bound=1.0 if subchannels == 2 else None)
     layer = AirComp(Channel(subchannels=subchannels), power, getattr(wireless, scheme)())
     layer.prepare(3, engine.dimension)
-    reception = layer._aggregate(engine.chunks(batches, range(3), []), layer._plan(1, engine.like))
+    reception = layer.aggregate(engine.chunks(batches, range(3), []), layer.plan(1, engine.like))
     assert {value.device.type for value in vars(reception).values() if isinstance(value, torch.Tensor)} == {"meta"}

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 from support import CHECKOUT, assert_same_run, fit, metrics, summary, wait_until, weights
-from test_sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
+from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
 from airfl_lightning.cli.main import main
 

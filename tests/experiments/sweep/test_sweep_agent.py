@@ -10,7 +10,7 @@ from unittest.mock import patch
 import pytest
 import yaml
 from support import CHECKOUT, summary, wandb_pieces
-from test_sweep_support import write_sweep
+from sweep_support import write_sweep
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args, load_sweep_config
 from wandb.wandb_agent import Agent
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from submitit.slurm.slurm import _make_sbatch_string
 from support import CHECKOUT
-from test_sweep_support import write_sweep
+from sweep_support import write_sweep
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.sweep import Profile, read_profile, slurm, task

@@ -190,7 +190,7 @@ def test_a_subclass_that_encodes_is_repeatable_keeps_the_budget_and_inherits_no_
     assert reception.expected is reception.bound is reception.bound_paper is None
     torch.testing.assert_close(reception.ideal, GRADIENTS.mean(0))
     halves = [DenseGradients(part, gradients[part]) for part in (slice(0, 2), slice(2, 5))]
-    torch.testing.assert_close(layer._aggregate(halves, layer._plan(1, gradients)).estimate, reception.estimate)
+    torch.testing.assert_close(layer.aggregate(halves, layer.plan(1, gradients)).estimate, reception.estimate)
     monkeypatch.setattr(RandomHalf, "factor", 100)
     with pytest.raises(InputError, match="symbol_bound"):
         layer(gradients, 1)

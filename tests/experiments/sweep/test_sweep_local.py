@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from support import COMMAND, assert_same_run, fit, summary, wait_until, wandb_pieces
-from test_sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
+from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.sweep import expand, local, trial_states
