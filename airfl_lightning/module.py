@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -16,7 +15,6 @@ from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import MeanMetric
 
 from airfl_lightning.base.checks import Range, check_name
-from airfl_lightning.base.lookahead import Lookahead
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
 from airfl_lightning.base.tensors import may_read, statistics_dtype
 from airfl_lightning.callbacks.divergence import DivergenceMonitor
@@ -25,15 +23,16 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.rounds import RoundBatch
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.engine import Engine
-from airfl_lightning.gradients.inspection import inspect_network, run_network
 from airfl_lightning.gradients.selection import ENGINE_NAMES, select_engine
+from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
+from airfl_lightning.tasks import Classification
+from airfl_lightning.training.inspection import inspect_network, run_network
 from airfl_lightning.training.optimization import check_schedule_length, is_plain_sgd, make_optimizer
 from airfl_lightning.training.round_log import RoundLog
 from airfl_lightning.training.settings import describe_changes, describe_settings
 from airfl_lightning.training.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
-from airfl_lightning.wireless.codec import needs_rows
 
 __all__ = ["AirFLModule"]
 
@@ -85,6 +84,7 @@ class AirFLModule(pl.LightningModule):
         self.learning_rate = Range(1e-12, 1e12).check("model.learning_rate", learning_rate)
         self.local_steps = Range(1, 10_000).check_whole("model.local_steps", local_steps)
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
+        self.task = Classification()
         self.is_logged_round = False
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
         self._settings = describe_settings(self.aircomp, learning_rate=self.learning_rate, local_steps=self.local_steps)
@@ -97,8 +97,7 @@ class AirFLModule(pl.LightningModule):
     def training_step(self, batch: RoundBatch, batch_idx: int) -> None:
         trainer, optimizer = self.trainer, self.trainer.optimizers[0]
         self.is_logged_round = batch.round_index % log_interval(trainer) == 0 or batch.round_index == trainer.max_steps
-        losses = [self.engine.like.new_zeros(0)]
-        gradients = self.engine.chunks(batch, self._own_clients, losses, optimizer.param_groups[0]["lr"])
+        gradients = ClientWork(self.engine, batch, self._own_clients, optimizer.param_groups[0]["lr"])
         self.reception = self.aircomp.aggregate(
             gradients,
             self._plan(batch.round_index),
@@ -106,7 +105,7 @@ class AirFLModule(pl.LightningModule):
             sum_over_ranks=self._sum_over_ranks,
             adds_noise=trainer.is_global_zero,
         )
-        self.loss = self._sum_over_ranks(torch.cat(losses).sum()) / self.aircomp.link.num_clients
+        self.loss = gradients.finish(self._sum_over_ranks)
         self._update(self.reception)
         if self.is_logged_round:
             self.record({"train/loss": self.loss})
@@ -193,27 +192,28 @@ class AirFLModule(pl.LightningModule):
         check_trainer(trainer)
         if self._prepared_for is data and self.engine.serves(self.network):
             return
-        data.setup()
-        self._build_network(list(data.data.x_train.shape[1:]), data.data.num_classes)
+        data.load(self.task.has_classes)
+        self._build_network(list(data.data.x_train.shape[1:]), data.data.num_outputs)
         dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
         self.network.to("cpu", dtype)
         data.sampler.place(torch.device("cpu"), dtype)
         probe = data.sampler.draw(0, self.local_steps)
         with torch.inference_mode(False), torch.enable_grad():
             inputs = probe.take(slice(1))[0][0]
-            is_random = inspect_network(self.network, inputs, data.data.num_classes)
+            is_random = inspect_network(self.network, inputs, data.data.num_outputs)
             self.engine = select_engine(
                 engine_name or self.gradients,
                 self.network,
                 probe,
-                data.num_clients,
+                len(probe.clients),
                 trainer.strategy.root_device.type,
+                loss=self.task.loss,
                 seed=self.seed,
                 local_steps=self.local_steps,
                 is_random=is_random,
-                needs_rows=needs_rows(self.aircomp.scheme, self.aircomp.channel.subchannels),
+                needs_rows=self.aircomp.needs_rows,
             )
-        self.aircomp.prepare(data.num_clients, self.engine.dimension)
+        self.aircomp.prepare(data.num_clients, self.engine.dimension, data.federation)
         check_schedule_length(self.configure_optimizers().get("lr_scheduler"), trainer.max_steps)
         self._prepared_for = data
 
@@ -234,14 +234,13 @@ class AirFLModule(pl.LightningModule):
         if stage == "fit":
             check_schedule(trainer)
             trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
-        rank, world_size, clients = trainer.global_rank, trainer.world_size, data.num_clients
+        rank, world_size, clients = trainer.global_rank, trainer.world_size, data.federation.clients_per_round
         self._own_clients = range(rank * clients // world_size, (rank + 1) * clients // world_size)
 
     def on_fit_start(self) -> None:
         assert self._prepared_for is not None
         self._prepared_for.sampler.place(self.device, self.engine.like.dtype)
-        draws = self.aircomp.link.num_clients * self.aircomp.channel.subchannels
-        self._plan = Lookahead(partial(self.aircomp.plan, like=self.engine.like), draws)
+        self._plan = self.aircomp.planner(self.engine.like)
 
     def on_validation_start(self) -> None:
         # A mean of hits, because torchmetrics' Accuracy divides in float32 and gives 0.90100002 for 0.901.

@@ -25,6 +25,12 @@ class Purpose(IntEnum):
     EVALUATION = 9
     ENCODING = 10
     DECODING = 11
+    SAMPLING = 12
+    AUGMENTATION = 13
+    HELD_OUT = 14
+    LINE_OF_SIGHT = 15
+    PHASE_ERROR = 16
+    COMBINER = 17
 
 
 def resolve_seed(seed: int | None) -> int:

@@ -13,7 +13,16 @@ _SWITCHES = ("-h", "--help", "--print_config")
 _SECTIONS = ("model", "data", "trainer", "wandb", "checkpoint")
 _CLASS_KEYS = {"class_path", "init_args"}
 _PYTHON_NULL = "None"  # as a W&B agent spells it
-_PLAIN_TEXT = ("--run_dir", "--ckpt_path", "--data.root", "--data.dataset", "--wandb.name", "--wandb.group")
+_PLAIN_TEXT = (
+    "--run_dir",
+    "--ckpt_path",
+    "--data.root",
+    "--data.dataset",
+    "--data.label_column",
+    "--data.client_column",
+    "--wandb.name",
+    "--wandb.group",
+)
 
 
 def as_text(value: Any) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from airfl_lightning.base.checks import DATASET_NAMES
 from airfl_lightning.errors import InputError
 
 # Where a run executes and what it shows. These may differ on every start, and are never inherited.
@@ -18,6 +19,7 @@ _PLACEMENT = (
     "trainer.detect_anomaly",
     "trainer.enable_progress_bar",
     "trainer.enable_model_summary",
+    "model.chunk_memory_mb",
 )
 # These may differ too. The data's content is compared by its checksum.
 _BOOKKEEPING = (
@@ -25,10 +27,40 @@ _BOOKKEEPING = (
     "trainer.logger",
     "trainer.enable_checkpointing",
     "data.root",
+    "data.max_memory_gb",
     "wandb",
     "checkpoint",
 )
-_CASELESS = ("model.scheme.threshold", "model.power.convention", "model.gradients", "data.dataset")
+_CASELESS = (
+    "model.scheme.threshold",
+    "model.scheme.combiner",
+    "model.power.convention",
+    "model.gradients",
+    "data.dataset",
+    "data.standardize",
+    "data.weighting",
+)
+# The keys that the first release did not have, with the defaults that give its numbers.
+LATER_KEYS: dict[str, Any] = {
+    "model.task": "Classification",
+    "model.initial_weights": None,
+    "model.frozen": None,
+    "model.chunk_memory_mb": None,
+    "model.channel.assumed_rho": None,
+    "model.channel.phase_error_deg": 0.0,
+    "model.channel.fading": "Rayleigh",
+    "model.channel.fading.round_correlation": 0.0,
+    "model.channel.antennas": 1,
+    "model.power.mean_w": None,
+    "data.label_column": None,
+    "data.client_column": None,
+    "data.held_out_share": 0.2,
+    "data.standardize": "auto",
+    "data.weighting": "equal",
+    "data.clients_per_round": None,
+    "data.augmentation": None,
+    "data.max_memory_gb": None,
+}
 
 
 def _is_under(key: str, prefixes: tuple[str, ...]) -> bool:
@@ -56,21 +88,60 @@ def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = Fa
             is_arguments = name == "init_args"
             flat |= flatten(value, prefix if is_arguments else f"{prefix}{name}.", is_arguments)
         else:
-            is_name = isinstance(value, str) and not value.lower().endswith(".npz")
-            flat[prefix + name] = value.strip().lower() if is_name and prefix + name in _CASELESS else value
+            flat[prefix + name] = _canonical(prefix + name, value)
     return flat
+
+
+def _canonical(key: str, value: Any) -> Any:
+    """A built-in name in lower case. Paths keep theirs."""
+    if key not in _CASELESS or not isinstance(value, str):
+        return value
+    name = value.strip().lower()
+    is_path = name not in DATASET_NAMES if key == "data.dataset" else "." in name
+    return value if is_path else name
+
+
+def with_later_keys(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored run that lacks a key ran with that key's default. A class's arguments come only with the class."""
+    missing = {
+        key: value for key, value in LATER_KEYS.items() if key not in flat and key.rpartition(".")[0] not in flat
+    }
+    return {**flat, **missing}
+
+
+def setting_of(config: Mapping[str, Any], first_logged_round: int | None = None) -> dict[str, Any]:
+    """Equal for runs that differ only in their seed, and for no others: what may be averaged.
+
+    More rounds continue the same run, but their result is not that of fewer rounds.
+
+    Args:
+        config: Nested or flat.
+        first_logged_round: Of a run begun from another folder's checkpoint, whose means leave out the rounds before.
+    """
+    flat = with_later_keys(flatten(config))
+    setting = {key: value for key, value in flat.items() if affects_numbers(key) or key == "trainer.max_steps"}
+    del setting["seed_everything"]
+    return setting if first_logged_round is None else setting | {"first_logged_round": first_logged_round}
+
+
+def without_later_defaults(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """What a digest may cover, so that it stays the same when a release adds a key."""
+    return {key: value for key, value in flat.items() if key not in LATER_KEYS or value != LATER_KEYS[key]}
 
 
 def inheritable(config: Mapping[str, Any]) -> dict[str, Any]:
     """A stored configuration without the keys that say where it ran."""
     kept = {name: value for name, value in config.items() if name not in _PLACEMENT}
-    trainer = {name: value for name, value in config["trainer"].items() if f"trainer.{name}" not in _PLACEMENT}
-    return kept | {"trainer": trainer}
+    for section in ("trainer", "model"):
+        kept[section] = {
+            name: value for name, value in config[section].items() if f"{section}.{name}" not in _PLACEMENT
+        }
+    return kept
 
 
 def refuse_changes(stored: Mapping[str, Any], given: Mapping[str, Any], source: str, under: str = "") -> None:
     """Refuse, by name, each key under the prefix ``under`` that would change a stored run's numbers."""
-    before, after = flatten(stored), flatten(given)
+    before, after = with_later_keys(flatten(stored)), flatten(given)
     for key in [key for key in before | after if key.endswith("dict_kwargs")]:  # absent when empty
         before.setdefault(key, {})
         after.setdefault(key, {})

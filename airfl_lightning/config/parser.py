@@ -12,6 +12,7 @@ from jsonargparse import ArgumentError, Namespace, set_parsing_settings
 from omegaconf.errors import OmegaConfBaseException
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from airfl_lightning import wireless
 from airfl_lightning.base.checks import SEED
 from airfl_lightning.config.messages import explain
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
@@ -36,6 +37,8 @@ _DEFAULT_CLASSES = {
     "model.scheme": "airfl_lightning.wireless.TruncatedInversion",
     "data.partition": "airfl_lightning.data.Shards",
 }
+if "Rayleigh" in wireless.__all__:
+    _DEFAULT_CLASSES["model.channel.fading"] = "airfl_lightning.wireless.Rayleigh"
 _GROUPS = ("trainer", "model", "model.channel", "model.power", "data", "wandb", "checkpoint")
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.checks import NUM_CLIENTS, Range
+from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.lookahead import Lookahead
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
 from airfl_lightning.data.datasets import Dataset, check_dataset_name, load_dataset
@@ -38,6 +39,7 @@ class FederatedDataModule(pl.LightningDataModule):
 
     data: Dataset
     shards: list[np.ndarray]
+    federation: Federation
     sampler: RoundSampler
 
     def __init__(
@@ -58,6 +60,11 @@ class FederatedDataModule(pl.LightningDataModule):
         self.seed = resolve_seed(seed)
 
     def setup(self, stage: str | None = None) -> None:
+        task = getattr(self.trainer.lightning_module, "task", None) if self.trainer else None
+        self.load(has_classes=task is None or task.has_classes)
+
+    def load(self, has_classes: bool) -> None:
+        """Read the data and deal it out, unless that is done. The task says whether its targets are classes."""
         if hasattr(self, "sampler"):
             return
         self.data = load_dataset(self.dataset, self.root)
@@ -70,7 +77,10 @@ class FederatedDataModule(pl.LightningDataModule):
                 f"data.partition = {type(self.partition).__name__} is refused: it must return "
                 f"{self.num_clients} non-empty arrays of indices below {len(labels)}"
             )
-        self.sampler = RoundSampler(self.data.x_train, self.data.y_train, self.shards, self.batch_size, self.seed)
+        self.federation = Federation.equal(self.num_clients)
+        self.sampler = RoundSampler(
+            self.data.x_train, self.data.y_train, self.shards, self.federation, self.batch_size, self.seed
+        )
 
     def train_dataloader(self) -> "_Rounds":
         return _Rounds(self)

@@ -12,14 +12,12 @@ import torch
 from platformdirs import user_cache_path
 from torch import Tensor
 
-from airfl_lightning.base.checks import check_name
+from airfl_lightning.base.checks import DATASET_NAMES, check_name
 from airfl_lightning.data.arrays import Arrays
 from airfl_lightning.data.download import CIFAR_ARCHIVE, CIFAR_FOLDER, download, read_cifar10
 from airfl_lightning.data.idx import find_idx, read_idx
 from airfl_lightning.data.npz import read_npz
 from airfl_lightning.errors import InputError
-
-NAMES = ("mnist5k", "mnist", "fashion_mnist", "cifar10")
 
 
 @dataclass(frozen=True)
@@ -30,20 +28,21 @@ class Dataset:
     y_train: Tensor
     x_test: Tensor
     y_test: Tensor
-    num_classes: int
+    num_outputs: int
     checksum: str
+    class_names: list[str] | None = None
 
 
 def check_dataset_name(dataset: str) -> str:
     if dataset.lower().endswith(".npz"):
         return dataset
-    return check_name("data.dataset", dataset, NAMES, alternative="the path of an .npz file")
+    return check_name("data.dataset", dataset, DATASET_NAMES, alternative="the path of an .npz file")
 
 
 def load_dataset(name: str, root: str | None) -> Dataset:
     if name == "mnist5k":
         return _load(name, (), ())
-    if name not in NAMES:
+    if name not in DATASET_NAMES:
         paths = [Path(name).expanduser()]
     else:
         folder = Path(root or os.environ.get("AIRFL_DATA_ROOT") or user_cache_path("airfl_lightning"))
@@ -71,7 +70,7 @@ def _load(name: str, paths: tuple[Path, ...], file_versions: tuple[tuple[int, in
         return _standardize(_read_mnist5k())
     if name == "cifar10":
         return _standardize(read_cifar10(paths[0].parent))
-    return _standardize(read_idx(name, list(paths)) if name in NAMES else read_npz(paths[0]))
+    return _standardize(read_idx(name, list(paths)) if name in DATASET_NAMES else read_npz(paths[0]))
 
 
 def _read_mnist5k() -> Arrays:

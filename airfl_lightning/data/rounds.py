@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator
 from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
@@ -14,10 +15,19 @@ _MAX_SAMPLES_PER_ROUND = 100_000_000
 class RoundSampler:
     """Keeps the training split on the device, and draws any round's samples from the seed alone."""
 
-    def __init__(self, inputs: Tensor, labels: Tensor, shards: list[np.ndarray], batch_size: int, seed: int) -> None:
+    def __init__(
+        self,
+        inputs: Tensor,
+        labels: Tensor,
+        shards: list[np.ndarray],
+        federation: Federation,
+        batch_size: int,
+        seed: int,
+    ) -> None:
         self.inputs = inputs
         self.labels = labels
         self.dtype = inputs.dtype
+        self.federation = federation
         self.batch_size = batch_size
         self._seed = seed
         self._members = np.concatenate(shards)
@@ -51,6 +61,8 @@ class RoundBatch:
     def __init__(self, sampler: RoundSampler, round_index: int, indices: Tensor) -> None:
         self.round_index = round_index
         self.batch_size = sampler.batch_size
+        self.clients = sampler.federation.drawn(round_index)
+        self.weights = sampler.federation.weights[self.clients]
         self._sampler = sampler
         self._indices = indices
 

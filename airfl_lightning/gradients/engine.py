@@ -1,10 +1,11 @@
 """What the engines share: the parameters that are sent, and the walk over chunks of clients."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from typing import ClassVar, Protocol
 
+import numpy as np
 from torch import Tensor, nn
 
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
@@ -17,27 +18,40 @@ _ROW_ENTRIES_PER_CHUNK = {"cpu": 2**21, "accelerator": 2**26}
 
 
 class ClientBatches(Protocol):
-    """One round's samples, gathered only when a chunk asks for them."""
+    """One round's samples, gathered only when a chunk asks for them.
+
+    Attributes:
+        clients: The numbers of the round's clients, [m]. Slices and ranges of clients are positions in this.
+        weights: Their weights q_k, [m].
+    """
 
     round_index: int
     batch_size: int
+    clients: np.ndarray
+    weights: np.ndarray
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         """Fresh inputs [C, b, ...] and labels [C, b] for one local step."""
 
 
 class Engine(ABC):
-    """Computes each client's gradient of its mean cross-entropy.
+    """Computes each client's gradient of its mean loss.
 
     With several local steps, a client's "gradient" is the sum of the gradients along its own SGD path,
     which equals its model difference divided by the learning rate.
 
     Args:
+        loss: From outputs [N, ...] and targets [N, ...] to each sample's loss, [N].
         is_random: Whether the network draws random numbers. Clients then run one at a time, each under
             its own seed, so that no result depends on how clients are chunked or shared among processes.
         needs_rows: Whether the caller will ask for rows.
+        chunk_memory_mb: The most memory for one chunk; None leaves it to the device's default.
+
+    Attributes:
+        remark: Why ``auto`` did not take the fast path, if it did not.
     """
 
+    remark: str | None = None
     name: ClassVar[str]
     builds_rows: ClassVar[bool] = True
 
@@ -45,16 +59,20 @@ class Engine(ABC):
         self,
         network: nn.Module,
         *,
+        loss: Callable[[Tensor, Tensor], Tensor],
         seed: int = 0,
         local_steps: int = 1,
         is_random: bool = False,
         needs_rows: bool = False,
+        chunk_memory_mb: float | None = None,
     ) -> None:
         self.network = network
+        self.loss = loss
         self.seed = seed
         self.local_steps = local_steps
         self.is_random = is_random
         self.needs_rows = needs_rows
+        self.chunk_memory_mb = chunk_memory_mb
         self.parameters = {name: p for name, p in network.named_parameters() if p.requires_grad}
         self.sizes = [parameter.numel() for parameter in self.parameters.values()]
         self.dimension = sum(self.sizes)
@@ -90,7 +108,8 @@ class Engine(ABC):
             part = clients[index * len(clients) // count : (index + 1) * len(clients) // count]
             with (
                 seeded_globals(
-                    torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, part.start), self.like.device
+                    torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, int(batches.clients[part.start])),
+                    self.like.device,
                 )
                 if self.is_random
                 else nullcontext()

@@ -132,7 +132,7 @@ class FactoredEngine(Engine):
         inputs, labels = batches.take(clients)
         with _Recorder(self.parameters) as recorder:
             logits = self.network(inputs.flatten(0, 1))
-        losses = F.cross_entropy(logits, labels.flatten(), reduction="none").view(labels.shape).mean(1)
+        losses = self.loss(logits, labels.flatten(0, 1)).view(labels.shape[:2]).mean(1)
 
         targets: list[Any] = [*self.parameters.values(), *(call.output for call in recorder.calls)]
         gradients = torch.autograd.grad(losses.sum(), targets, allow_unused=True)

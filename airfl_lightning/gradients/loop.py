@@ -1,7 +1,6 @@
 """The reference engine: plain autograd, one client after another."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from airfl_lightning.gradients.chunk import DenseGradients
@@ -34,7 +33,7 @@ class LoopEngine(Engine):
 
     def _gradients(self, batches: ClientBatches, client: int, step: int) -> tuple[Tensor, list[Tensor]]:
         inputs, labels = batches.take(slice(client, client + 1), step)
-        loss = F.cross_entropy(self.network(inputs[0]), labels[0])
+        loss = self.loss(self.network(inputs[0]), labels[0]).mean()
         gradients = torch.autograd.grad(loss, list(self.parameters.values()), materialize_grads=True)
         return loss.detach(), [gradient.detach().to_dense() for gradient in gradients]
 

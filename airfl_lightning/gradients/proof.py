@@ -19,6 +19,8 @@ class _InFloat64:
         self._batches = batches
         self.round_index = batches.round_index
         self.batch_size = batches.batch_size
+        self.clients = batches.clients
+        self.weights = batches.weights
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         inputs, labels = self._batches.take(clients, step)
@@ -87,7 +89,13 @@ def _compare(engine: Engine, network: nn.Module, batches: ClientBatches, clients
     weights = torch.randn(len(clients))
     results = []
     for kind in (type(engine), LoopEngine):
-        twin = kind(network, seed=engine.seed, is_random=engine.is_random, local_steps=min(engine.local_steps, 2))
+        twin = kind(
+            network,
+            loss=engine.loss,
+            seed=engine.seed,
+            is_random=engine.is_random,
+            local_steps=min(engine.local_steps, 2),
+        )
         total, norms = twin.like.new_zeros(twin.dimension), []
         for chunk in twin.chunks(batches, clients, [], _PROBE_LEARNING_RATE):
             chunk.add_weighted_sum(weights[chunk.clients].to(total), total)

@@ -3,7 +3,6 @@
 from functools import cached_property
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.func import functional_call, grad_and_value, vmap
 
@@ -31,7 +30,7 @@ class VmapEngine(Engine):
 
     def _loss(self, weights: dict[str, Tensor], inputs: Tensor, labels: Tensor) -> Tensor:
         placed = {place: weights[name] for place, name in self._places.items()}
-        return F.cross_entropy(functional_call(self.network, placed, inputs, tie_weights=False), labels)
+        return self.loss(functional_call(self.network, placed, inputs, tie_weights=False), labels).mean()
 
     @cached_property
     def _places(self) -> dict[str, str]:

@@ -79,6 +79,10 @@ class Run:
                     f"data.dataset = {data.dataset} is refused: its content is not what "
                     f"{plan.checkpoint_path} was trained on"
                 )
+            if plan.checkpoint["run"].get("channel_checksum") != module.aircomp.checksum:
+                raise InputError(
+                    f"model.channel.fading is refused: its file is not what {plan.checkpoint_path} was trained on"
+                )
         self._wandb_config |= wandb_config(plan.config, module.aircomp.scheme.threshold)
 
     def execute(self) -> Outcome:

@@ -39,6 +39,10 @@ class RunKeeper(pl.Callback):
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
         module, plan = self._module, self._plan
         self._facts = {
+            "metric": "val/accuracy",
+            "metric_goal": "maximize",
+            "class_names": plan.objects["data"].data.class_names,
+            "empty_claims": module.aircomp.empty_claims,
             "threshold": module.aircomp.scheme.threshold,
             "engine": module.engine.name,
             "dimension": module.engine.dimension,
@@ -120,6 +124,7 @@ class RunKeeper(pl.Callback):
             "engine": self._module.engine.name,
             "last_row": self.metrics.file.last_round,
             "data_checksum": self._plan.objects["data"].data.checksum,
+            "channel_checksum": self._module.aircomp.checksum,
         }
         # As LightningCLI stores them, for `AirFLModule.load_from_checkpoint`.
         checkpoint["hyper_parameters"] = config["model"] | {

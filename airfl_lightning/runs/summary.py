@@ -27,16 +27,16 @@ def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
     counts: Counter[str] = Counter()
     found: Row = {}
     for row in rows:
-        for name in row.keys() & _MEANS:
+        for name in (name for name in row if name in _MEANS or name.startswith("divergence/")):
             totals[name] += row[name]
             counts[name] += 1
-        found |= {name: row[name] for name in row.keys() & _LATEST}
-        if "val/accuracy" in row:
+        found |= {name: value for name, value in row.items() if name in _LATEST or name.startswith("val/")}
+        if "val/loss" in row:
             found["val/round"] = row["round"]
         if "aircomp/peak_power" in row:
             found["aircomp/peak_power"] = max(found.get("aircomp/peak_power", 0.0), row["aircomp/peak_power"])
     found |= {name: totals[name] / count for name, count in counts.items()}
-    names = (*_LATEST, "val/round", *_MEANS, "aircomp/peak_power")
+    names = (*_LATEST, "val/round", *_MEANS, "aircomp/peak_power", *found)
     return {name: found[name] if math.isfinite(found.get(name, math.nan)) else None for name in names}
 
 

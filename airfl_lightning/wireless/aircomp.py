@@ -2,19 +2,22 @@
 
 import copy
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from airfl_lightning.base.checks import NUM_CLIENTS, Range
+from airfl_lightning.base.federation import Federation
+from airfl_lightning.base.lookahead import Lookahead
 from airfl_lightning.base.randomness import resolve_seed
 from airfl_lightning.base.tensors import may_read, to_device
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
-from airfl_lightning.wireless.codec import Codec
+from airfl_lightning.wireless.codec import Codec, needs_rows
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.reception import Reception
@@ -57,6 +60,8 @@ class AirComp(nn.Module):
         self.power = power or PowerBudget()
         self.scheme = copy.deepcopy(scheme or TruncatedInversion())
         self.seed = resolve_seed(seed)
+        self.empty_claims: dict[str, str] = {}
+        self.checksum: str | None = None
         self._link: Link | None = None
 
     @property
@@ -65,7 +70,12 @@ class AirComp(nn.Module):
             raise RuntimeError("The layer has no link before its first call or `prepare`")
         return self._link
 
-    def prepare(self, num_clients: int, dimension: int) -> None:
+    @property
+    def needs_rows(self) -> bool:
+        """Whether ``aggregate`` will ask its chunks for the gradients themselves."""
+        return needs_rows(self.scheme, self.channel.subchannels)
+
+    def prepare(self, num_clients: int, dimension: int, federation: Federation | None = None) -> None:
         """Place the clients and let the scheme fix its constants. Calling the layer does this too."""
         if self._link is not None and (self.link.num_clients, self.link.dimension) == (
             num_clients,
@@ -122,6 +132,10 @@ class AirComp(nn.Module):
             )
         self.prepare(*gradients.shape)
         return self.aggregate([DenseGradients(slice(None), gradients)], self.plan(round_index, gradients))
+
+    def planner(self, like: Tensor) -> Callable[[int], RoundPlan]:
+        """``plan`` for rounds that follow each other, which are worked out several at a time."""
+        return Lookahead(partial(self.plan, like=like), self.link.num_clients * self.channel.subchannels)
 
     def plan(self, round_index: int, like: Tensor) -> RoundPlan:
         fading = self.channel.draw_fading(self.seed, round_index, self.link.num_clients)

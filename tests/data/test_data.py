@@ -158,7 +158,7 @@ def test_npz_layouts(shape, image):
     x = np.random.default_rng(0).random((8, *shape))
     save_npz(x_train=x, x_test=x, y_train=np.arange(8.0)[:, None])
     data = load_dataset("own.npz", None)
-    assert (data.x_train.shape[1:], data.num_classes) == (image, 8)
+    assert (data.x_train.shape[1:], data.num_outputs) == (image, 8)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
 """Every engine against plain autograd, client by client."""
 
 import copy
+from functools import partial
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -13,13 +15,15 @@ from torch.utils.checkpoint import checkpoint
 
 from airfl_lightning import InputError, wireless
 from airfl_lightning.gradients import engine as engine_module
+from airfl_lightning.gradients import selection
 from airfl_lightning.gradients.chunk import DenseGradients
 from airfl_lightning.gradients.linear import weight_gradients
-from airfl_lightning.gradients.selection import select_engine
 from airfl_lightning.networks import CNN, MLP
+from airfl_lightning.tasks import Classification
 from airfl_lightning.wireless import AirComp, Channel, Ideal, PowerBudget
 
 WIDTH = 16
+select_engine = partial(selection.select_engine, loss=Classification().loss)
 
 
 class Batches:
@@ -28,6 +32,7 @@ class Batches:
         self.inputs = torch.randn(num_clients, batch_size, 1, 4, 4, generator=source, dtype=torch.float64)
         self.labels = torch.randint(3, (num_clients, batch_size), generator=source)
         self.num_clients, self.batch_size, self.round_index = num_clients, batch_size, round_index
+        self.clients, self.weights = np.arange(num_clients), np.full(num_clients, 1 / num_clients)
 
     def take(self, clients, step=0):
         return self.inputs[clients].clone(), self.labels[clients]
@@ -321,7 +326,7 @@ def test_a_round_stays_on_its_device_and_never_reads_a_value(name, scheme, subch
     """Meta tensors hold no values, so anything that would make the host wait for a GPU fails on them."""
     batches, network = Batches(3, 4), build()
     engine = select_engine(name, network, batches, 3)
-    engine = type(engine)(network.to("meta"))
+    engine = type(engine)(network.to("meta"), loss=engine.loss)
     batches.inputs, batches.labels = batches.inputs.to("meta"), batches.labels.to("meta")
     monkeypatch.setattr(torch, "is_autocast_enabled", lambda *device: False)  # it knows no meta device
     power = PowerBudget(gradient_bound=1.0 if subchannels == 2 else None)
