@@ -17,6 +17,8 @@ class DivergenceMonitor(pl.Callback):
             so these are the curves to compare.
     """
 
+    columns = tuple(f"{group}/{name}" for group in ("divergence", "divergence_mean") for name in NAMES)
+
     def __init__(self, running_means: bool = True) -> None:
         self.running_means = running_means
         self._totals: Tensor | None = None

@@ -15,6 +15,10 @@ class RadioMonitor(pl.Callback):
         symbol_time_s: The duration of one channel use. It only converts the energy to joules.
     """
 
+    columns = tuple(
+        f"aircomp/{name}" for name in ("active_clients", "gradient_bound", "peak_power", "mean_power", "energy_j")
+    )
+
     def __init__(self, symbol_time_s: float = 1e-6) -> None:
         self.symbol_time_s = Range(1e-15, 1e3).check("RadioMonitor.symbol_time_s", symbol_time_s)
         self._budgets_spent: Tensor | float = 0.0

@@ -1,26 +1,18 @@
 """Running the entry-wise halves of a scheme safely, whoever wrote them."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
-from airfl_lightning.wireless.schemes.base import Scheme
-
-
-def _encodes(scheme: Scheme) -> bool:
-    return type(scheme).encode is not Scheme.encode
-
-
-def needs_rows(scheme: Scheme, subchannels: int) -> bool:
-    """Whether norms and weighted sums are not enough, because entries are treated unequally."""
-    return subchannels > 1 or _encodes(scheme)
+from airfl_lightning.wireless.schemes.base import Scheme, overrides
 
 
 class Codec:
     """``encode`` gets a copy, and any random numbers that it or ``decode`` draws follow the round and the client."""
 
     def __init__(self, scheme: Scheme, seed: int, dimension: int) -> None:
-        self.encodes = _encodes(scheme)
+        self.encodes = overrides(scheme, "encode")
         self.scheme = scheme
         self._seed = seed
         with seeded_globals(0, torch.device("cpu")):
@@ -28,11 +20,11 @@ class Codec:
             scheme.decode(scheme.encode(torch.linspace(-1, 1, dimension)[None])[0])
             self._is_random = not torch.equal(before, torch.get_rng_state())
 
-    def encode(self, rows: Tensor, round_index: int, first_client: int) -> Tensor:
+    def encode(self, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
         if not self._is_random:
             return self.scheme.encode(rows.clone()) if self.encodes else rows
         symbols = []
-        for client, row in enumerate(rows.clone().split(1), first_client):
+        for client, row in zip(clients.tolist(), rows.clone().split(1), strict=True):
             with seeded_globals(torch_seed(self._seed, Purpose.ENCODING, round_index, client), rows.device):
                 symbols.append(self.scheme.encode(row))
         return torch.cat(symbols)

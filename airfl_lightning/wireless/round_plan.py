@@ -1,6 +1,5 @@
-"""What a round's channel and precoder do to each client, worked out before any gradient exists."""
+"""The radio's numbers for one round, on the gradients' device."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,69 +7,79 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.tensors import statistics_dtype, to_device
-from airfl_lightning.errors import InputError
-from airfl_lightning.wireless.channel import Fading
-from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import Precoding, Scheme
-from airfl_lightning.wireless.schemes.ideal import Ideal
+from airfl_lightning.wireless.radio import Radio
 
-_BUDGET_ROUNDING = 1e-9
+
+class ClosedForm(NamedTuple):
+    """expected = variances · ‖g_k‖² + shared_variance ‖g‖² + noise G², and bound = (worst_fading + noise) G²."""
+
+    variances: Tensor
+    shared_variance: float
+    worst_fading: float
+    noise: float
 
 
 class RoundPlan(NamedTuple):
-    """G only scales the noise, so all of this is known in advance, and one pass over the clients suffices.
+    """One round of ``Transmissions``, which describes the fields. It is known before any gradient.
 
-    Attributes:
-        weights: [K, S], the weight ξ_k / K with which each client reaches the estimate. The gradients are
-            real, so Re(Σ c_k g_k) = Σ Re(c_k) g_k, and the real part can be taken here.
-        mean_weights: [K], all 1/K.
-        power_shares: [K, S], |β|² / B.
-        noise_deviations: [1] or [S], the standard deviation of the recovered noise per unit G.
-        noise_energy: The recovered noise's mean squared norm per unit G².
+    ``noise_deviations`` is [1] where all sub-channels have the same.
     """
 
     round_index: int
+    clients: np.ndarray
+    targets: Tensor
     weights: Tensor
-    mean_weights: Tensor
+    mean_weights: np.ndarray
     power_shares: Tensor
     noise_deviations: Tensor
-    noise_energy: float
     active_clients: int
     has_update: bool
+    closed_form: ClosedForm | None
 
 
-def plan_round(scheme: Scheme, link: Link, fading: Fading, round_index: int, like: Tensor) -> RoundPlan:
-    """The plan, on the device of ``like`` and in at least float32."""
-    beta, receiver_scale = _checked(scheme, scheme.precode(fading.estimates, link), link, fading.true.shape)
-    arrivals = beta if isinstance(scheme, Ideal) else link.gains * fading.true * beta
-    deviations = np.atleast_1d(receiver_scale) * math.sqrt(link.noise_w / 2)
-    blocks = len(deviations)
-    block_sizes = np.diff(-(-np.arange(blocks + 1) * link.dimension // blocks))
+def plan_rounds(radio: Radio, rounds: range, like: Tensor) -> list[RoundPlan]:
+    """The plans, on the device of ``like`` and in at least float32."""
+    sent = radio.transmit(rounds)
     sums = like.new_empty(0, dtype=torch.promote_types(like.dtype, torch.float32))
     statistics = like.new_empty(0, dtype=statistics_dtype(like.device))
-    return RoundPlan(
-        round_index,
-        weights=to_device(arrivals.real * receiver_scale, sums),
-        mean_weights=sums.new_full((link.num_clients,), 1 / link.num_clients),
-        power_shares=to_device(np.minimum(np.abs(beta) ** 2 / link.budget, 1), statistics),
-        noise_deviations=to_device(deviations, sums),
-        noise_energy=float((block_sizes * deviations**2).sum()),
-        active_clients=int(np.count_nonzero(beta.any(axis=1))),
-        has_update=bool(deviations.any()),
+    deviations = sent.noise_deviations
+    closed_forms: list[ClosedForm | None] = [None] * len(rounds)
+    if sent.variances is not None:
+        worst_fading = sent.variances.sum(1) + sent.shared_variance * np.square(sent.targets.sum(1))
+        numbers = (each.tolist() for each in (sent.shared_variance, worst_fading, sent.predicted_noise))
+        closed_forms = list(map(ClosedForm, to_device(sent.variances, statistics), *numbers))
+    columns = (
+        rounds,
+        sent.clients,
+        to_device(sent.targets, sums),
+        to_device(sent.weights, sums),
+        sent.mean_weights,
+        to_device(sent.power_shares, statistics),
+        to_device(deviations[:, :1] if (deviations == deviations[:, :1]).all() else deviations, sums),
+        sent.power_shares.any(2).sum(1).tolist(),
+        sent.has_update.tolist(),
+        closed_forms,
     )
+    return [RoundPlan(*row) for row in zip(*columns, strict=True)]
 
 
-def _checked(scheme: Scheme, precoding: Precoding, link: Link, shape: tuple[int, ...]) -> Precoding:
-    """Hold every scheme, a user's too, to the shapes and to the budget."""
-    refused, (beta, scale) = f"model.scheme = {type(scheme).__name__} is refused", precoding
-    if np.shape(beta) != shape or np.shape(scale) not in ((), (1,), shape[1:]):
-        raise InputError(
-            f"{refused}: beta has the shape {np.shape(beta)} and receiver_scale {np.shape(scale)}, "
-            f"but they must have {shape}, and () or {shape[1:]}"
-        )
-    if np.iscomplexobj(scale) or not np.isfinite(scale).all():
-        raise InputError(f"{refused}: its receiver_scale, {scale}, must be real and finite")
-    peak = np.abs(beta).max() ** 2 / link.budget
-    if not peak <= 1 + _BUDGET_ROUNDING and not isinstance(scheme, Ideal):
-        raise InputError(f"{refused}: |beta|² reaches {peak:.6g} times link.budget, which is the limit")
-    return Precoding(beta, scale)
+class Planner:
+    """Plans for rounds that follow each other.
+
+    They are made several at a time: combiners are solved in batches, and small NumPy calls take several times as
+    long after a round's matrix products have emptied the CPU's caches.
+    """
+
+    def __init__(self, radio: Radio, like: Tensor) -> None:
+        self._radio, self._like = radio, like
+        self._first = 0
+        self._plans: list[RoundPlan] = []
+
+    def __call__(self, round_index: int) -> RoundPlan:
+        # The groups are fixed, so a resumed run finds each number at the same alignment, which BLAS can feel.
+        position = round_index % self._radio.rounds_at_once
+        if not self._plans or self._first != round_index - position:
+            self._first, self._plans = round_index - position, []
+            rounds = range(self._first, self._first + self._radio.rounds_at_once)
+            self._plans = plan_rounds(self._radio, rounds, self._like)
+        return self._plans[position]

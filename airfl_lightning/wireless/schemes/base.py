@@ -30,10 +30,12 @@ class Scheme(ABC):
     Attributes:
         unbiased: Whether E[ĝ] = g, over the fading and the noise.
         threshold: γ after ``prepare``, for a scheme that truncates.
+        over_the_air: If false, the clients reach the server without fading, path loss, noise or a budget.
     """
 
     unbiased: bool = False
     threshold: float | None = None
+    over_the_air: bool = True
 
     def prepare(self, link: Link) -> None:  # noqa: B027
         """Compute the constants that hold for the whole run."""
@@ -64,6 +66,10 @@ class Scheme(ABC):
     def decode(self, received: Tensor) -> Tensor:
         """The server's half: the scaled real part [d] to the update direction [d]."""
         return received
+
+
+def overrides(scheme: Scheme, method: str) -> bool:
+    return getattr(type(scheme), method) is not getattr(Scheme, method)
 
 
 def vouches_for(scheme: Scheme, claim: str) -> bool:
