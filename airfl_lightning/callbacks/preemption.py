@@ -1,17 +1,13 @@
 """Stopping between rounds when a signal asks for it."""
 
 import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from types import FrameType
-from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
-# Lightning's batch scripts warn with USR1, and submitit's with USR2. Windows has neither.
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+from airfl_lightning.base import signals
 
 
 class InterruptedRunError(Exception):
@@ -28,19 +24,11 @@ class Preemption:
     def __init__(self) -> None:
         self._received = 0
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        before = self.install()
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler or signal.SIG_DFL)
+    def listening(self) -> AbstractContextManager[None]:
+        return signals.listening(self._note)
 
-    def install(self) -> dict[int, Any]:
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        return {number: signal.signal(number, self._note) for number in _SIGNALS}
+    def install(self) -> None:
+        signals.install(self._note)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if number == self._received == signal.SIGINT:

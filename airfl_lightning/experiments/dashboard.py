@@ -1,15 +1,15 @@
 """A saved W&B workspace that compares runs. Building one sends nothing; saving it does."""
 
-import os
 import re
 from typing import TYPE_CHECKING, Any
 
+from airfl_lightning.adapters.wandb import has_credentials
 from airfl_lightning.errors import InputError, StorageError, first_line
+from airfl_lightning.runs.wandb_place import choose_project
 
 if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
 
-_DEFAULT_PROJECT = "airfl"  # as in runs/tracking.py, which takes seconds to import
 _DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
 _SWEPT_KEYS = {"threshold": True, "rho": False, "noise_dbm": False, "num_clients": True}  # whether its axis is log
 _MAX_CURVES = 50
@@ -75,9 +75,8 @@ def save_dashboard(entity: str | None, project: str | None, group: str | None) -
         raise InputError('dashboard needs wandb-workspaces: pip install "wandb-workspaces>=0.4"') from error
     import wandb
     from pydantic import ValidationError
-    from wandb.sdk.lib.wbauth import authenticate_session
 
-    project = project or os.environ.get("WANDB_PROJECT") or _DEFAULT_PROJECT
+    project = choose_project(project)
     try:
         wandb.Settings(project=project)
         settings = wandb.setup(wandb.Settings(silent=True)).settings
@@ -87,13 +86,13 @@ def save_dashboard(entity: str | None, project: str | None, group: str | None) -
                 "`wandb online`. `airfl report` compares runs without the service."
             )
         # Without credentials, wandb.Api() would wait at a login prompt.
-        credentials = authenticate_session(host=settings.base_url, source="airfl", prompt=False, update_session=False)
+        is_logged_in = has_credentials(settings.base_url)
     except wandb.Error as error:
         raise InputError(f"W&B refuses its settings: {first_line(error)}") from error
     except ValidationError as error:
         fault = error.errors()[0]
         raise InputError(f"W&B refuses its setting {fault['loc'][0]} = {fault['input']!r}: {fault['msg']}") from error
-    if credentials is None:
+    if not is_logged_in:
         raise InputError(
             "dashboard needs a W&B account: run `wandb login`, or set WANDB_API_KEY. "
             "`airfl report` compares runs without one."

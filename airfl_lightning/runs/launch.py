@@ -18,9 +18,8 @@ from airfl_lightning.errors import InputError
 class _SlurmEnvironment(SLURMEnvironment):
     """Lightning's, which would refuse ``--ntasks``. ``check_process_count`` compares the counts."""
 
-    @staticmethod
-    def _validate_srun_variables() -> None:
-        pass
+    def __init__(self) -> None:
+        self.auto_requeue = False  # Lightning's requeueing saves inside the signal handler, in the middle of a round
 
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
         pass
@@ -30,8 +29,7 @@ def cluster_environment() -> ClusterEnvironment:
     if TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
     if SLURMEnvironment.detect():
-        # Lightning's requeueing saves inside the signal handler, in the middle of a round.
-        return _SlurmEnvironment(auto_requeue=False)
+        return _SlurmEnvironment()
     return LightningEnvironment()
 
 
@@ -58,11 +56,16 @@ def check_process_count(trainer: pl.Trainer, plugins: list[Any]) -> None:
         raise InputError(f"{settings} processes, but the batch script started 1: put srun before the command")
 
 
+def slurm_job_id() -> str | None:
+    """As squeue and scontrol name this job, such as 17 or 17_3. None outside a job."""
+    if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's own id is that of the whole array
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return os.environ.get("SLURM_JOB_ID")
+
+
 def requeue_slurm_job() -> bool:
     """Ask SLURM to start this job again. False outside a job, or if SLURM declines."""
-    job = os.environ.get("SLURM_JOB_ID")
-    if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's own id is that of the whole array
-        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    job = slurm_job_id()
     try:
         return job is not None and subprocess.run(["scontrol", "requeue", job], timeout=60, check=False).returncode == 0
     except (OSError, subprocess.TimeoutExpired):

@@ -2,50 +2,30 @@
 
 import hashlib
 import json
-import os
 import shlex
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
-from unittest.mock import patch
 
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.loggers.logger import DummyExperiment
 from pytorch_lightning.utilities import rank_zero_only
 
+from airfl_lightning.base.environment import changed_environment
 from airfl_lightning.callbacks.divergence import NAMES
-from airfl_lightning.config.keys import affects_numbers, flatten
+from airfl_lightning.config.keys import flatten, setting_of, without_later_defaults
 from airfl_lightning.config.options import WandbOptions
 from airfl_lightning.errors import first_line
 from airfl_lightning.runs.csv_logger import with_round
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.metrics import read_metrics
+from airfl_lightning.runs.wandb_place import choose_mode, choose_project
 
-DEFAULT_PROJECT = "airfl"
 CHART = "divergence_chart"
 _CHART_POINTS = 200
 _FINALS = {"final/accuracy": "val/accuracy", "final/divergence": "divergence/measured"}
 _ONLINE_TIMEOUT_S = 30.0
-
-
-def choose_mode(options: WandbOptions) -> str:
-    """online, offline or disabled. Without credentials, online would wait at a login prompt."""
-    mode = os.environ.get("WANDB_MODE", "online").lower() if options.mode == "auto" else options.mode
-    if mode == "disabled":
-        return mode
-    return "online" if mode not in ("offline", "dryrun") and _has_credentials(options) else "offline"
-
-
-def _has_credentials(options: WandbOptions) -> bool:
-    import wandb
-    from wandb.sdk.lib.wbauth import authenticate_session
-
-    settings = wandb.setup().settings
-    if options.mode == "auto" and settings.mode in ("offline", "dryrun"):  # after `wandb offline`
-        return False
-    # W&B's own search: `wandb login` files a server's key under its port, which other readers of .netrc drop.
-    return bool(authenticate_session(host=settings.base_url, source="airfl", prompt=False, update_session=False))
 
 
 def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str, Any]:
@@ -69,8 +49,7 @@ def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str
 
 def _setting_name(flags: Mapping[str, Any]) -> str:
     """Equal for runs that differ only in their seed, and for no others: the key to average over."""
-    deciding = {key: value for key, value in flags.items() if affects_numbers(key) or key == "trainer.max_steps"}
-    del deciding["seed_everything"]
+    deciding = without_later_defaults(setting_of(flags))
     digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()[:8]
     scheme = [str(flags[key]) for key in ("model.scheme", "model.scheme.threshold") if key in flags]
     return " ".join([*scheme, f"rho={flags['model.channel.rho']:g}", f"K={flags['data.num_clients']}", digest])
@@ -88,16 +67,17 @@ class RoundWandbLogger(WandbLogger):
     """``round`` is a metric and the x axis, because W&B drops a ``step`` that is replayed after a resume."""
 
     def __init__(self, folder: RunFolder, options: WandbOptions, run_id: str, config: dict[str, Any]) -> None:
-        super().__init__(
-            name=options.name or folder.path.absolute().name,
-            save_dir=folder.path,
-            id=run_id,
-            project=options.project or os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT,
-            entity=options.entity,
-            group=options.group,
-            tags=options.tags or None,
-            config=config,
-        )
+        self._arguments: dict[str, Any] = {
+            "name": options.name or folder.path.absolute().name,
+            "dir": str(folder.path),
+            "id": run_id,
+            "project": choose_project(options.project),
+            "entity": options.entity,
+            "group": options.group,
+            "tags": options.tags or None,
+            "config": config,
+        }
+        super().__init__(save_dir=folder.path, **self._arguments)
         self._folder = folder
         self._options = options
         self._config = config
@@ -147,9 +127,8 @@ class RoundWandbLogger(WandbLogger):
             x_save_requirements=False,
         )
         # Offline too: without it, `wandb sync` uploads each piece of a resumed run over the one before.
-        arguments = self._wandb_init | {"resume": "allow", "reinit": "finish_previous"}
-        arguments.pop("anonymous")
-        self._run = self._experiment = wandb.init(**arguments, mode=self._mode, settings=settings)  # type: ignore[arg-type]
+        arguments = self._arguments | {"resume": "allow", "reinit": "finish_previous", "mode": self._mode}
+        self._run = wandb.init(**arguments, settings=settings)
         self._run.define_metric("round")
         self._run.define_metric("*", step_metric="round")
         self._run.summary["status"] = "running"
@@ -215,5 +194,5 @@ class RoundWandbLogger(WandbLogger):
                 xname="round",
             )
             # The chart's table is staged there until it is uploaded; by default that is the home folder.
-            with patch.dict(os.environ, WANDB_DATA_DIR=str(self._folder.path.absolute() / "wandb")):
+            with changed_environment({"WANDB_DATA_DIR": str(self._folder.path.absolute() / "wandb")}):
                 self._run.log({CHART: chart})

@@ -9,25 +9,21 @@ import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
-from unittest.mock import patch
 
+from airfl_lightning.base import signals
+from airfl_lightning.base.environment import changed_environment
 from airfl_lightning.errors import InputError, StorageError
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 from airfl_lightning.runs.folder import RunFolder
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
 # By these, Lightning would take a trial for one rank of a larger job, and W&B all trials for one run.
 _FOREIGN = ("SLURM_NTASKS", "SLURM_PROCID", "TORCHELASTIC_RUN_ID", "RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
 _FOREIGN_WANDB = ("WANDB_RUN_ID", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
 _POLL_S = 0.2
 
 
-@contextlib.contextmanager
-def as_a_lone_process() -> Iterator[None]:
-    with patch.dict(os.environ):
-        for name in _FOREIGN + _FOREIGN_WANDB:
-            os.environ.pop(name, None)
-        yield
+def as_a_lone_process() -> contextlib.AbstractContextManager[None]:
+    return changed_environment(dict.fromkeys(_FOREIGN + _FOREIGN_WANDB))
 
 
 class StopRequest:
@@ -35,9 +31,8 @@ class StopRequest:
 
     def __init__(self) -> None:
         self.signal: signal.Signals | None = None
-        for number in STOP_SIGNALS:
-            signal.signal(number, self.note)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        signals.install(self.note)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, signals.STOP_SIGNALS)
 
     def note(self, number: int, frame: FrameType | None = None) -> None:
         self.signal = self.signal or signal.Signals(number)

@@ -5,9 +5,8 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from multiprocessing.connection import Pipe, wait
 from pathlib import Path
 from types import FrameType
@@ -15,7 +14,8 @@ from types import FrameType
 from tqdm import tqdm
 
 from airfl_lightning.base.checks import Range
-from airfl_lightning.experiments.sweep.attempt import STOP_SIGNALS, write_error
+from airfl_lightning.base.signals import STOP_SIGNALS, listening
+from airfl_lightning.experiments.sweep.attempt import write_error
 from airfl_lightning.experiments.sweep.record import claimed
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states, with_a_job
 from airfl_lightning.experiments.sweep.trials import Trial, distinct
@@ -113,7 +113,7 @@ class _Pool:
         self._signal: signal.Signals | None = None
 
     def run(self) -> None:
-        with self._listening():
+        with listening(self._note):
             try:
                 while not self._signal and (busy := self._hand_out()):
                     wait([worker.connection for worker in busy], _POLL_S)
@@ -148,16 +148,6 @@ class _Pool:
                 if status == "died":
                     cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
                     write_error(path, f"The worker died ({cause}). If memory ran out, use fewer workers.\n")
-
-    @contextlib.contextmanager
-    def _listening(self) -> Iterator[None]:
-        numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-        before = {number: signal.signal(number, self._note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler or signal.SIG_DFL)
 
     def _note(self, number: int, frame: FrameType | None) -> None:
         if number == self._signal == signal.SIGINT:  # a second Ctrl-C does not wait for the checkpoints

@@ -7,8 +7,9 @@ import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from unittest.mock import patch
 
+from airfl_lightning.base.environment import changed_environment
+from airfl_lightning.base.signals import STOP_SIGNALS
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.profile import Profile
 from airfl_lightning.experiments.sweep.record import claimed
@@ -23,7 +24,7 @@ _PERSONAL_DEFAULTS = ("account", "partition", "qos", "reservation")
 # Python with the signals held back until `run_task` listens. Before that, they would kill the task or reach submitit.
 _HOLD_SIGNALS = (
     "import os, signal, sys; "
-    "signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2]); "
+    f"signal.pthread_sigmask(signal.SIG_BLOCK, {[int(number) for number in STOP_SIGNALS]}); "
     "os.execv(sys.executable, [sys.executable, *sys.argv[1:]])"
 )
 
@@ -64,7 +65,7 @@ def _submit_array(trials: Sequence[Trial], out: Path, profile: Profile, job_name
     executor.update_parameters(job_name=job_name, **profile.submitit_parameters())
     paths = [out / trial.folder_name for trial in trials]
     try:
-        with writing(logs), patch.dict(os.environ, _submission_environment(profile), clear=True):
+        with writing(logs), changed_environment(dict.fromkeys(_overruling_variables(profile))):
             jobs = executor.map_array(run_task, [trial.fit_arguments(out) for trial in trials], paths)
     except (FailedJobError, FailedSubmissionError) as error:
         for unused in [*logs.glob("?" * 32 + ".pkl"), *logs.glob(".submission_file_*")]:
@@ -73,8 +74,8 @@ def _submit_array(trials: Sequence[Trial], out: Path, profile: Profile, job_name
     return {path.name: job.job_id for path, job in zip(paths, jobs, strict=True)}
 
 
-def _submission_environment(profile: Profile) -> dict[str, str]:
-    """Without what would overrule the profile: sbatch's variables, and the sizes of a job that we are in.
+def _overruling_variables(profile: Profile) -> list[str]:
+    """What would overrule the profile: sbatch's variables, and the sizes of a job that we are in.
 
     submitit's ``clean_env`` also drops the way to the controller, and the user's default account.
     """
@@ -82,4 +83,4 @@ def _submission_environment(profile: Profile) -> dict[str, str]:
     kept = ["SLURM_CONF", "SLURM_CONF_SERVER"]
     kept += [f"SBATCH_{option.upper()}" for option in _PERSONAL_DEFAULTS if chosen.get(option) is None]
     prefixes = ("SLURM_", "SLURMD_", "SRUN_", "SBATCH_", "SUBMITIT_")
-    return {name: value for name, value in os.environ.items() if name in kept or not name.startswith(prefixes)}
+    return [name for name in os.environ if name.startswith(prefixes) and name not in kept]

@@ -33,10 +33,9 @@ def run_task(arguments: Sequence[str], path: Path) -> str:
 
 def _is_ours_to_requeue() -> bool:
     """Not if SLURM has already requeued the job, nor if it was cancelled: a requeue would bring it back."""
-    job = os.environ["SLURM_JOB_ID"]
-    if "SLURM_ARRAY_TASK_ID" in os.environ:
-        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    from airfl_lightning.runs.launch import slurm_job_id
+
     if int(os.environ.get("SLURM_RESTART_COUNT", 0)) >= MAX_RESTARTS:
         print(f"Not requeued: the job has restarted {MAX_RESTARTS} times. The sweep command submits it again.")
         return False
-    return job_states(os.environ["SLURM_JOB_NAME"]).get(job) == "RUNNING"
+    return job_states(os.environ["SLURM_JOB_NAME"]).get(slurm_job_id() or "") == "RUNNING"

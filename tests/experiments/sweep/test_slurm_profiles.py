@@ -81,7 +81,11 @@ def test_a_login_node_checks_trials_that_need_a_gpu(tiny, capsys):
 def test_the_environment_cannot_overrule_the_profile(monkeypatch):
     names = ("SLURM_CONF", "SBATCH_ACCOUNT", "SBATCH_PARTITION", "SBATCH_JOB_NAME", "SLURM_NTASKS")
     monkeypatch.setattr(os, "environ", dict.fromkeys(names, "x"))
-    assert list(slurm._submission_environment(Profile(partition="gpu"))) == ["SLURM_CONF", "SBATCH_ACCOUNT"]
+    assert slurm._overruling_variables(Profile(partition="gpu")) == [
+        "SBATCH_PARTITION",
+        "SBATCH_JOB_NAME",
+        "SLURM_NTASKS",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -15,9 +15,10 @@ import torch
 from support import COMMAND, assert_same_run, fit, summary, wait_until, wandb_pieces
 from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
+from airfl_lightning.base.signals import STOP_SIGNALS
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.sweep import expand, local, trial_states
-from airfl_lightning.experiments.sweep.attempt import STOP_SIGNALS, StopRequest, attempt
+from airfl_lightning.experiments.sweep.attempt import StopRequest, attempt
 from airfl_lightning.experiments.sweep.record import claimed
 from airfl_lightning.runs.fit import Run
 from airfl_lightning.runs.folder import RunFolder
