@@ -1,39 +1,144 @@
-"""The three things that can be asked of the clients' gradients."""
+"""What can be asked of the clients' gradients, whatever form each parameter's part of them has."""
 
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.tensors import to_device
 
-class ClientGradients(Protocol):
-    """The gradients of C consecutive clients. Results are in float32 or better."""
 
-    clients: slice
+def indices_on(indices: np.ndarray, like: Tensor) -> Tensor:
+    """Host indices on the device of ``like``."""
+    return to_device(indices, like.new_empty(0, dtype=torch.int64))
 
+
+class Part(ABC):
+    """C clients' gradients with respect to n consecutive entries, such as those of one parameter.
+
+    ``edges`` [S + 1] rise from 0 to n, and cut the entries into S blocks.
+    """
+
+    @abstractmethod
     def squared_norms(self) -> Tensor:
-        """‖g_k‖², [C]."""
+        """[C]."""
 
+    @abstractmethod
+    def block_squared_norms(self, edges: np.ndarray) -> Tensor:
+        """[C, S]."""
+
+    @abstractmethod
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
-        """Add Σ_k weights[k] g_k to ``total`` [d]."""
+        """Add the sum under ``weights`` [C] to ``total`` [n]."""
 
+    @abstractmethod
+    def add_block_weighted_sum(self, weights: Tensor, edges: np.ndarray, total: Tensor) -> None:
+        """Add the sum under ``weights`` [C, S] to ``total`` [n]."""
+
+    @abstractmethod
     def rows(self) -> Tensor:
-        """The gradients themselves, [C, d]."""
+        """[C, n]."""
 
 
-class DenseGradients:
-    """Gradients that exist as a matrix [C, d]."""
+class DensePart(Part):
+    """Gradients that exist as a tensor [C, ...]."""
 
-    def __init__(self, clients: slice, rows: Tensor) -> None:
-        self.clients = clients
-        self._rows = rows.detach().to(torch.promote_types(rows.dtype, torch.float32))
+    def __init__(self, gradients: Tensor) -> None:
+        self._rows = gradients.flatten(1)
 
     def squared_norms(self) -> Tensor:
-        # `sum` adds pairwise; `vector_norm` loses digits over a million float32 entries.
+        # `sum` adds pairwise; `vector_norm` and `index_add` lose digits over a million float32 entries.
         return self._rows.square().sum(1)
+
+    def block_squared_norms(self, edges: np.ndarray) -> Tensor:
+        bounds = indices_on(edges, self._rows)[:, None]
+        entries = bounds[:-1] + torch.arange(int(np.diff(edges).max()), device=bounds.device)
+        padded = self._rows.index_select(1, entries.clamp(max=int(edges[-1]) - 1).flatten()).unflatten(1, entries.shape)
+        return padded.masked_fill_(entries >= bounds[1:], 0).square_().sum(2)
 
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
         total[None].addmm_(weights[None], self._rows)
 
+    def add_block_weighted_sum(self, weights: Tensor, edges: np.ndarray, total: Tensor) -> None:
+        lengths = indices_on(np.diff(edges), weights)
+        total += weights.repeat_interleave(lengths, dim=1, output_size=len(total)).mul_(self._rows).sum(0)
+
     def rows(self) -> Tensor:
         return self._rows
+
+
+class ClientGradients:
+    """The gradients g_k of C consecutive clients. Results are in float32 or better.
+
+    Where the d entries are cut into S blocks, entry i lies in block ⌊i S / d⌋.
+
+    Args:
+        clients: The clients' positions in the round.
+        parts: Each part with the entries that it covers. All other entries are zero.
+        dimension: d.
+    """
+
+    def __init__(self, clients: slice, parts: list[tuple[slice, Part]], dimension: int) -> None:
+        self.clients = clients
+        self._parts = parts
+        self._dimension = dimension
+
+    def squared_norms(self) -> Tensor:
+        """‖g_k‖², [C]."""
+        return torch.stack([part.squared_norms() for _, part in self._parts]).sum(0)
+
+    def block_squared_norms(self, num_blocks: int) -> Tensor:
+        """The squared norm of each block of g_k, [C, S]."""
+        if num_blocks == 1:
+            return self.squared_norms()[:, None]
+        pieces = [
+            (blocks, part.block_squared_norms(edges) if len(edges) > 2 else part.squared_norms()[:, None])
+            for _, part, blocks, edges in self._cut(num_blocks)
+        ]
+        first = pieces[0][1]
+        squared_norms = first.new_zeros((len(first), num_blocks))
+        for blocks, piece in pieces:
+            squared_norms[:, blocks].add_(piece)
+        return squared_norms
+
+    def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
+        """Add Σ_k weights[k] g_k to ``total`` [d]. The weights are [C], or [C, S] with one for each block."""
+        if weights.ndim == 1 or weights.shape[1] == 1:
+            weights = weights.flatten()
+            for entries, part in self._parts:
+                part.add_weighted_sum(weights, total[entries])
+            return
+        for entries, part, blocks, edges in self._cut(weights.shape[1]):
+            if len(edges) > 2:
+                part.add_block_weighted_sum(weights[:, blocks], edges, total[entries])
+            else:
+                part.add_weighted_sum(weights[:, blocks.start], total[entries])
+
+    def rows(self) -> Tensor:
+        """The gradients themselves, [C, d]."""
+        pieces = [(entries, part.rows()) for entries, part in self._parts]
+        first = pieces[0][1]
+        if first.shape[1] == self._dimension:
+            return first
+        rows = first.new_zeros((len(first), self._dimension))
+        for entries, piece in pieces:
+            rows[:, entries] = piece
+        return rows
+
+    def _cut(self, num_blocks: int) -> Iterator[tuple[slice, Part, slice, np.ndarray]]:
+        """Each part with its entries, the blocks that they touch, and those blocks' edges within the part."""
+        for entries, part in self._parts:
+            first, last = (entry * num_blocks // self._dimension for entry in (entries.start, entries.stop - 1))
+            edges = -(-np.arange(first, last + 2) * self._dimension // num_blocks)
+            edges[0], edges[-1] = entries.start, entries.stop
+            yield entries, part, slice(first, last + 1), edges - entries.start
+
+
+class DenseGradients(ClientGradients):
+    """Gradients that exist as a matrix [C, d]."""
+
+    def __init__(self, clients: slice, rows: Tensor) -> None:
+        part = DensePart(rows.detach().to(torch.promote_types(rows.dtype, torch.float32)))
+        super().__init__(clients, [(slice(0, rows.shape[1]), part)], rows.shape[1])

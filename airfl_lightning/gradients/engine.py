@@ -1,8 +1,8 @@
-"""What the engines share: the parameters that are sent, and the walk over chunks of clients."""
+"""What the engines share: the parameters that are sent, each client's seed, and the size of a chunk."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients
+from airfl_lightning.gradients.statistics import ClientStatistics, maintained_buffers
 
 # Bounds on one chunk. They keep memory independent of K, and a CPU's working set in its cache.
 _SAMPLES_PER_CHUNK = {"cpu": 4096, "accelerator": 16384}
@@ -77,6 +78,7 @@ class Engine(ABC):
         self.sizes = [parameter.numel() for parameter in self.parameters.values()]
         self.dimension = sum(self.sizes)
         self._trainable = [(parameter, parameter.requires_grad) for parameter in network.parameters()]
+        self._buffer_names = list(maintained_buffers(network))
 
     @property
     def like(self) -> Tensor:
@@ -84,9 +86,11 @@ class Engine(ABC):
         return next(iter(self.parameters.values()))
 
     def serves(self, network: nn.Module) -> bool:
-        """Whether ``network`` still has the parameters, frozen or not, that this engine was built for."""
+        """Whether ``network`` still has the parameters, frozen or not, and the statistics that this was built for."""
+        if network is not self.network or list(maintained_buffers(network)) != self._buffer_names:
+            return False
         built_for = [(id(parameter), trainable) for parameter, trainable in self._trainable]
-        return network is self.network and built_for == [(id(p), p.requires_grad) for p in network.parameters()]
+        return built_for == [(id(p), p.requires_grad) for p in network.parameters()]
 
     def clients_per_chunk(self, batch_size: int) -> int:
         if self.is_random:
@@ -97,27 +101,25 @@ class Engine(ABC):
             clients = min(clients, _ROW_ENTRIES_PER_CHUNK[hardware] // self.dimension)
         return max(clients, 1)
 
-    def chunks(
-        self, batches: ClientBatches, clients: range, losses: list[Tensor], learning_rate: float = 0.0
-    ) -> Iterator[ClientGradients]:
-        """The gradients of ``clients``. Their losses at the shared weights are appended to ``losses``."""
+    def check_trainable(self) -> None:
         if any(parameter.requires_grad != trainable for parameter, trainable in self._trainable):
             raise InputError("model.network is refused: a parameter was frozen or unfrozen during the run")
-        count = -(-len(clients) // self.clients_per_chunk(batches.batch_size))
-        for index in range(count):
-            part = clients[index * len(clients) // count : (index + 1) * len(clients) // count]
-            with (
-                seeded_globals(
-                    torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, int(batches.clients[part.start])),
-                    self.like.device,
-                )
-                if self.is_random
-                else nullcontext()
-            ):
-                chunk, chunk_losses = self.compute(batches, slice(part.start, part.stop), learning_rate)
-            losses.append(chunk_losses)
-            yield chunk
+
+    def buffers(self) -> dict[str, Tensor]:
+        """The running statistics. They are looked up anew, because moving a network replaces its buffers."""
+        return {name: self.network.get_buffer(name) for name in self._buffer_names}
+
+    def client_seed(self, batches: ClientBatches, position: int) -> int:
+        return torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, int(batches.clients[position]))
+
+    def seeded(self, batches: ClientBatches, position: int) -> AbstractContextManager[None]:
+        """Within this, the network draws the random numbers of one client."""
+        if not self.is_random:
+            return nullcontext()
+        return seeded_globals(self.client_seed(batches, position), self.like.device)
 
     @abstractmethod
-    def compute(self, batches: ClientBatches, clients: slice, learning_rate: float) -> tuple[ClientGradients, Tensor]:
-        """One chunk's gradients, and its losses [C]."""
+    def compute(
+        self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
+    ) -> tuple[ClientGradients, Tensor]:
+        """One chunk's gradients, and its losses [C] at the shared weights. Only ``statistics`` changes."""

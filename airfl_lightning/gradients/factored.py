@@ -16,10 +16,11 @@ from torch.overrides import TorchFunctionMode
 
 from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.errors import InputError
-from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
+from airfl_lightning.gradients.chunk import ClientGradients, DensePart, Part
 from airfl_lightning.gradients.convolution import kernel_gradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
-from airfl_lightning.gradients.linear import LayerwiseGradients, weight_gradients
+from airfl_lightning.gradients.linear import weight_gradients
+from airfl_lightning.gradients.statistics import ClientStatistics
 
 # Feature maps are large, and kernel gradients exist for each client, so convolutions get smaller chunks.
 _IMAGES_PER_CPU_CHUNK = 320
@@ -125,12 +126,12 @@ class FactoredEngine(Engine):
         return max(1, min(clients, _KERNEL_ENTRIES_PER_CHUNK // kernel_entries))
 
     def compute(
-        self, batches: ClientBatches, clients: slice, learning_rate: float
-    ) -> tuple[LayerwiseGradients, Tensor]:
+        self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
+    ) -> tuple[ClientGradients, Tensor]:
         if self.local_steps > 1:
             raise NotFactorableError(f"with model.local_steps = {self.local_steps}, each client has its own weights")
         inputs, labels = batches.take(clients)
-        with _Recorder(self.parameters) as recorder:
+        with statistics.credited_to(slice(None)), _Recorder(self.parameters) as recorder:
             logits = self.network(inputs.flatten(0, 1))
         losses = self.loss(logits, labels.flatten(0, 1)).view(labels.shape[:2]).mean(1)
 
@@ -143,9 +144,9 @@ class FactoredEngine(Engine):
         with exact_arithmetic(logits.device):
             return self._factor([call for call in calls if call[1] is not None], clients), losses.detach()
 
-    def _factor(self, calls: list[tuple[_Call, Tensor]], clients: slice) -> LayerwiseGradients:
+    def _factor(self, calls: list[tuple[_Call, Tensor]], clients: slice) -> ClientGradients:
         count, dtype = clients.stop - clients.start, self.like.dtype
-        parts: dict[str, ClientGradients] = {}
+        parts: dict[str, Part] = {}
         for call, output_gradients in calls:
             for name in filter(None, (call.weight, call.bias)):
                 if name in parts:
@@ -158,14 +159,14 @@ class FactoredEngine(Engine):
             if call.geometry is None:
                 a, z = a.reshape(count, -1, a.shape[-1]), z.reshape(count, -1, z.shape[-1])
                 if call.weight:
-                    parts[call.weight] = weight_gradients(clients, a, z)
+                    parts[call.weight] = weight_gradients(a, z)
             else:
                 a, z = a.unflatten(0, (count, -1)), z.unflatten(0, (count, -1))
                 if call.weight:
                     kernels = kernel_gradients(a, z, self.parameters[call.weight].shape, call.geometry)
-                    parts[call.weight] = DenseGradients(clients, kernels)
+                    parts[call.weight] = DensePart(kernels)
             if call.bias:
-                parts[call.bias] = DenseGradients(clients, z.sum(1 if call.geometry is None else (1, 3, 4)))
+                parts[call.bias] = DensePart(z.sum(1 if call.geometry is None else (1, 3, 4)))
         layout = zip(self.parameters, self.sizes, accumulate(self.sizes), strict=True)
         placed = [(slice(stop - size, stop), parts[name]) for name, size, stop in layout if name in parts]
-        return LayerwiseGradients(clients, placed, self.dimension)
+        return ClientGradients(clients, placed, self.dimension)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from airfl_lightning.gradients.chunk import DenseGradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
+from airfl_lightning.gradients.statistics import ClientStatistics
 
 
 class LoopEngine(Engine):
@@ -12,28 +13,35 @@ class LoopEngine(Engine):
 
     name = "loop"
 
-    def compute(self, batches: ClientBatches, clients: slice, learning_rate: float) -> tuple[DenseGradients, Tensor]:
+    def compute(
+        self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
+    ) -> tuple[DenseGradients, Tensor]:
         rows = self.like.new_empty((clients.stop - clients.start, self.dimension))
-        parameters = list(self.parameters.values())
-        shared = [parameter.detach().clone() for parameter in parameters] if self.local_steps > 1 else []
+        shared = [parameter.detach().clone() for parameter in self.parameters.values()] if self.local_steps > 1 else []
         losses = []
-        for client, row in zip(range(clients.start, clients.stop), rows, strict=True):
-            loss, gradients = self._gradients(batches, client, 0)
-            losses.append(loss)
-            torch.cat([gradient.reshape(-1) for gradient in gradients], out=row)
+        for index, row in enumerate(rows):
             try:
-                for step in range(1, self.local_steps):
-                    self._set([p.detach() - learning_rate * g for p, g in zip(parameters, gradients, strict=True)])
-                    gradients = self._gradients(batches, client, step)[1]
-                    row += torch.cat([gradient.reshape(-1) for gradient in gradients])
+                with statistics.credited_to(index):
+                    losses.append(self._train(batches, clients.start + index, learning_rate, row))
             finally:
                 if shared:
                     self._set(shared)
         return DenseGradients(clients, rows), torch.stack(losses)
 
+    def _train(self, batches: ClientBatches, client: int, learning_rate: float, row: Tensor) -> Tensor:
+        """Write the sum of one client's gradients to ``row`` [d], and return its first loss."""
+        loss, gradients = self._gradients(batches, client, 0)
+        torch.cat([gradient.reshape(-1) for gradient in gradients], out=row)
+        for step in range(1, self.local_steps):
+            pairs = zip(self.parameters.values(), gradients, strict=True)
+            self._set([parameter.detach() - learning_rate * gradient for parameter, gradient in pairs])
+            gradients = self._gradients(batches, client, step)[1]
+            row += torch.cat([gradient.reshape(-1) for gradient in gradients])
+        return loss
+
     def _gradients(self, batches: ClientBatches, client: int, step: int) -> tuple[Tensor, list[Tensor]]:
-        inputs, labels = batches.take(slice(client, client + 1), step)
-        loss = self.loss(self.network(inputs[0]), labels[0]).mean()
+        inputs, targets = batches.take(slice(client, client + 1), step)
+        loss = self.loss(self.network(inputs[0]), targets[0]).mean()
         gradients = torch.autograd.grad(loss, list(self.parameters.values()), materialize_grads=True)
         return loss.detach(), [gradient.detach().to_dense() for gradient in gradients]
 

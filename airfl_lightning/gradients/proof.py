@@ -10,8 +10,13 @@ from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.loop import LoopEngine
+from airfl_lightning.gradients.work import ClientWork
 
 _PROBE_LEARNING_RATE = 0.01
+
+
+def _in_float64(tensor: Tensor) -> Tensor:
+    return tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()
 
 
 class _InFloat64:
@@ -24,7 +29,7 @@ class _InFloat64:
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         inputs, labels = self._batches.take(clients, step)
-        return inputs.double().cpu(), labels.cpu()
+        return _in_float64(inputs), _in_float64(labels)
 
 
 class _InexactError(Exception):
@@ -43,7 +48,7 @@ def prove(engine: Engine, batches: ClientBatches, num_clients: int) -> None:
         for name, parameter in engine.parameters.items():
             if parameter._backward_hooks:  # a copy would lose them, and this engine would skip them
                 raise _InexactError(f"the parameter {name} has a gradient hook")
-        next(engine.chunks(batches, clients, []))
+        next(iter(ClientWork(engine, batches, clients)))
         with seeded_globals(torch_seed(engine.seed, Purpose.PROBE), torch.device("cpu")):
             try:
                 network, exact_batches = _shaken_copy(engine.network), _InFloat64(batches)
@@ -77,9 +82,12 @@ def _check_independence(network: nn.Module, inputs: Tensor) -> None:
     """NaN and huge values reveal a path between clients even where ordinary data does not take it."""
     batch_size = inputs.shape[1]
     clean = network(inputs.flatten(0, 1).clone())[:batch_size]
-    for factor in (float("nan"), 1e12):
+    others = inputs[1:].flatten(0, 1)
+    for poison in (
+        (others * float("nan"), others * 1e12) if inputs.is_floating_point() else (inputs.min(), inputs.max())
+    ):
         poisoned = inputs.flatten(0, 1).clone()
-        poisoned[batch_size:] *= factor
+        poisoned[batch_size:] = poison
         if not torch.allclose(network(poisoned)[:batch_size], clean, rtol=1e-9, atol=1e-12):
             raise _InexactError("samples interact, so one client's data would change another's gradient")
 
@@ -97,11 +105,12 @@ def _compare(engine: Engine, network: nn.Module, batches: ClientBatches, clients
             local_steps=min(engine.local_steps, 2),
         )
         total, norms = twin.like.new_zeros(twin.dimension), []
-        for chunk in twin.chunks(batches, clients, [], _PROBE_LEARNING_RATE):
+        work = ClientWork(twin, batches, clients, _PROBE_LEARNING_RATE)
+        for chunk in work:
             chunk.add_weighted_sum(weights[chunk.clients].to(total), total)
             norms.append(chunk.squared_norms())
-        results.append([torch.cat(norms), *total.split(twin.sizes)])
-    scale = torch.cat(results[1][1:]).norm()
+        results.append([torch.cat(norms), work.statistics_change, *total.split(twin.sizes)])
+    scale = torch.cat(results[1][2:]).norm()
     for ours, theirs in zip(*results, strict=True):
         if not (ours - theirs).norm() <= tolerance * (theirs.norm() + 1e-3 * scale):
             raise _InexactError("its gradients differ from plain autograd's")

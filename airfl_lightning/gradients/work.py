@@ -8,28 +8,48 @@ from torch import Tensor
 from airfl_lightning.base.tensors import to_device
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.gradients.engine import ClientBatches, Engine
+from airfl_lightning.gradients.statistics import ClientStatistics, apply_change
 
 
 class ClientWork:
     """Iterate over it once for the gradients, chunk by chunk, and then call ``finish``.
 
+    The network stays as it is until ``finish``.
+
     Args:
         clients: This process's positions among the round's clients.
         learning_rate: η, for local steps.
+
+    Attributes:
+        statistics_change: What the clients so far add to the running statistics, flat over all buffers.
     """
 
-    def __init__(self, engine: Engine, batches: ClientBatches, clients: range, learning_rate: float) -> None:
+    def __init__(self, engine: Engine, batches: ClientBatches, clients: range, learning_rate: float = 0.0) -> None:
+        engine.check_trainable()
         self._engine = engine
         self._batches = batches
         self._clients = clients
         self._learning_rate = learning_rate
+        self._shares = to_device(batches.weights / batches.weights.sum(), engine.like)
         self._losses = [engine.like.new_zeros(0)]
+        self._buffers = engine.buffers()
+        self.statistics_change = engine.like.new_zeros(sum(buffer.numel() for buffer in self._buffers.values()))
 
     def __iter__(self) -> Iterator[ClientGradients]:
-        return self._engine.chunks(self._batches, self._clients, self._losses, self._learning_rate)
+        engine, batches, clients = self._engine, self._batches, self._clients
+        count = -(-len(clients) // engine.clients_per_chunk(batches.batch_size))
+        for index in range(count):
+            part = clients[index * len(clients) // count : (index + 1) * len(clients) // count]
+            chunk, statistics = slice(part.start, part.stop), ClientStatistics(self._buffers, len(part))
+            with engine.seeded(batches, part.start):
+                gradients, losses = engine.compute(batches, chunk, statistics, self._learning_rate)
+            self._losses.append(losses)
+            if self._buffers:
+                self.statistics_change += statistics.mean_change(self._shares[chunk])
+            yield gradients
 
     def finish(self, sum_over_ranks: Callable[[Tensor], Tensor]) -> Tensor:
-        """The mean loss of all the round's clients, by their weights."""
-        weights, losses = self._batches.weights, torch.cat(self._losses)
-        shares = weights[self._clients.start : self._clients.stop] / weights.sum()
-        return sum_over_ranks((losses * to_device(shares, losses)).sum())
+        """Average the running statistics of all the round's clients by their weights, and return their mean loss."""
+        if self._buffers:
+            apply_change(self._buffers, sum_over_ranks(self.statistics_change))
+        return sum_over_ranks((torch.cat(self._losses) * self._shares[self._clients.start : self._clients.stop]).sum())

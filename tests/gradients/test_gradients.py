@@ -16,8 +16,9 @@ from torch.utils.checkpoint import checkpoint
 from airfl_lightning import InputError, wireless
 from airfl_lightning.gradients import engine as engine_module
 from airfl_lightning.gradients import selection
-from airfl_lightning.gradients.chunk import DenseGradients
+from airfl_lightning.gradients.chunk import DensePart
 from airfl_lightning.gradients.linear import weight_gradients
+from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import CNN, MLP
 from airfl_lightning.tasks import Classification
 from airfl_lightning.wireless import AirComp, Channel, Ideal, PowerBudget
@@ -147,19 +148,27 @@ def autograd_rows(network, batches):
 
 
 def engine_rows(engine, batches, clients=None):
-    return torch.cat([chunk.rows() for chunk in engine.chunks(batches, clients or range(batches.num_clients), [])])
+    return torch.cat([chunk.rows() for chunk in ClientWork(engine, batches, clients or range(batches.num_clients))])
 
 
 def assert_exact(engine, batches):
     expected = autograd_rows(engine.network, batches)
     weights = torch.linspace(-1, 2, batches.num_clients, dtype=torch.float64)
     total, norms = torch.zeros(engine.dimension, dtype=torch.float64), []
-    for chunk in engine.chunks(batches, range(batches.num_clients), []):
+    for chunk in ClientWork(engine, batches, range(batches.num_clients)):
         chunk.add_weighted_sum(weights[chunk.clients], total)
         norms.append(chunk.squared_norms())
     torch.testing.assert_close(torch.cat(norms), expected.square().sum(1), rtol=1e-9, atol=1e-11)
     torch.testing.assert_close(total, weights @ expected, rtol=1e-9, atol=1e-10)
     torch.testing.assert_close(engine_rows(engine, batches), expected, rtol=1e-9, atol=1e-10)
+    for count in (1, 2, 7, 60, engine.dimension):
+        blocks = torch.arange(engine.dimension) * count // engine.dimension
+        weights, total, norms = torch.randn(batches.num_clients, count).double(), torch.zeros_like(total), []
+        for chunk in ClientWork(engine, batches, range(batches.num_clients)):
+            chunk.add_weighted_sum(weights[chunk.clients], total)
+            norms.append(chunk.block_squared_norms(count))
+        torch.testing.assert_close(torch.cat(norms), torch.zeros_like(weights).index_add(1, blocks, expected**2))
+        torch.testing.assert_close(total, (weights[:, blocks] * expected).sum(0))
 
 
 @settings(max_examples=60)
@@ -235,7 +244,7 @@ def test_local_steps_reach_aliased_and_recomputed_layers(name, block, plain):
     networks, batches = [build(checkpointed if block == "checkpointed" else block), build(BLOCKS[plain])], Batches(3, 4)
     before = copy.deepcopy(networks[0].state_dict())
     engines = [select_engine(name, network, batches, 3, local_steps=3) for network in networks]
-    torch.testing.assert_close(*(next(engine.chunks(batches, range(3), [], 0.5)).rows() for engine in engines))
+    torch.testing.assert_close(*(next(iter(ClientWork(engine, batches, range(3), 0.5))).rows() for engine in engines))
     torch.testing.assert_close(networks[0].state_dict(), before, rtol=0, atol=0)
 
 
@@ -248,8 +257,8 @@ def test_a_probe_that_crashes_the_network_only_rules_out_the_fast_path():
 
 
 def test_large_batches_do_not_make_factored_build_every_gradient():
-    wide = weight_gradients(slice(64), torch.empty(64, 64, 1000), torch.empty(64, 64, 1000))
-    assert not isinstance(wide, DenseGradients)
+    wide = weight_gradients(torch.empty(64, 64, 1000), torch.empty(64, 64, 1000))
+    assert not isinstance(wide, DensePart)
 
 
 def test_factored_notices_a_use_that_begins_in_mid_run():
@@ -296,7 +305,7 @@ def test_under_bfloat16_norms_and_sums_stay_in_float32(name):
     engine, layer = select_engine(name, network, batches, 4), AirComp(scheme=Ideal())
     layer.prepare(4, engine.dimension)
     with torch.autocast("cpu", torch.bfloat16):
-        chunks = list(engine.chunks(batches, range(4), []))
+        chunks = list(ClientWork(engine, batches, range(4)))
         reception = layer.aggregate(chunks, layer.plan(1, engine.like))
     rows = chunks[0].rows()
     torch.testing.assert_close(reception.estimate, rows.mean(0), rtol=1e-5, atol=1e-7)
@@ -316,7 +325,7 @@ def test_chunks_are_bounded(name, monkeypatch):
     monkeypatch.setitem(engine_module._ROW_ENTRIES_PER_CHUNK, "cpu", 1000)
     batches = Batches(20, 4)
     engine = select_engine(name, build(), batches, 20, needs_rows=True)
-    assert max(chunk.rows().numel() for chunk in engine.chunks(batches, range(20), [])) <= 1000
+    assert max(chunk.rows().numel() for chunk in ClientWork(engine, batches, range(20))) <= 1000
 
 
 @pytest.mark.parametrize("name", ["factored", "vmap", "loop"])
@@ -332,5 +341,5 @@ def test_a_round_stays_on_its_device_and_never_reads_a_value(name, scheme, subch
     power = PowerBudget(gradient_bound=1.0 if subchannels == 2 else None)
     layer = AirComp(Channel(subchannels=subchannels), power, getattr(wireless, scheme)())
     layer.prepare(3, engine.dimension)
-    reception = layer.aggregate(engine.chunks(batches, range(3), []), layer.plan(1, engine.like))
+    reception = layer.aggregate(ClientWork(engine, batches, range(3)), layer.plan(1, engine.like))
     assert {value.device.type for value in vars(reception).values() if isinstance(value, torch.Tensor)} == {"meta"}
