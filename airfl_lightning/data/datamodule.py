@@ -13,9 +13,10 @@ from airfl_lightning.base.checks import NUM_CLIENTS, Range
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.lookahead import Lookahead
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
-from airfl_lightning.data.datasets import Dataset, check_dataset_name, load_dataset
+from airfl_lightning.data.datasets import Dataset, load_dataset
 from airfl_lightning.data.partitions import Partition, Shards
 from airfl_lightning.data.rounds import RoundBatch, RoundSampler
+from airfl_lightning.data.sources import check_dataset_name
 from airfl_lightning.errors import InputError
 
 _HELD_OUT_BATCH_SIZE = 500

@@ -72,5 +72,4 @@ def read_cifar10(root: Path) -> Arrays:
             train, test = (CIFAR10(source, train=split) for split in (True, False))
     except (OSError, EOFError, RuntimeError, tarfile.TarError) as error:
         raise InputError(f"data.root: CIFAR-10 in {root} is incomplete or damaged. Replace it.") from error
-    x_train, x_test = (split.data.transpose(0, 3, 1, 2) for split in (train, test))
-    return Arrays(x_train, np.array(train.targets), x_test, np.array(test.targets))
+    return Arrays(train.data, np.array(train.targets), test.data, np.array(test.targets), "channels_last")

@@ -6,14 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from airfl_lightning.data.arrays import Arrays
+from airfl_lightning.data.arrays import Arrays, Layout, Request
 from airfl_lightning.errors import InputError, first_line
 
+_KEYS = ("x_train", "y_train", "x_test", "y_test")
 _MAX_CLASSES = 100_000
 _USUAL_CHANNELS = (1, 2, 3, 4)
 
 
-def read_npz(path: Path) -> Arrays:
+def read_npz(request: Request) -> Arrays:
+    path = Path(request.dataset).expanduser().absolute()
     try:
         return _check(_load(path))
     except (OSError, EOFError, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
@@ -26,10 +28,10 @@ def _load(path: Path) -> Arrays:
     if not zipfile.is_zipfile(path):
         raise ValueError("it is damaged, or not an .npz archive. Write it with numpy.savez")
     with np.load(path, allow_pickle=False) as archive:
-        if missing := [key for key in Arrays._fields if key not in archive]:
+        if missing := [key for key in _KEYS if key not in archive]:
             raise ValueError(f"it lacks the keys {', '.join(missing)}; it has {', '.join(archive) or 'none'}")
         arrays = []
-        for key in Arrays._fields:
+        for key in _KEYS:
             try:
                 arrays.append(np.asarray(archive[key]))
             except ValueError as error:
@@ -40,7 +42,8 @@ def _load(path: Path) -> Arrays:
 
 
 def _check(raw: Arrays) -> Arrays:
-    for key, array in raw._asdict().items():
+    for key in _KEYS:
+        array = getattr(raw, key)
         if array.dtype.kind not in "biuf":
             raise ValueError(f"{key} has the dtype {array.dtype}, but must hold real numbers")
         if array.size == 0:
@@ -49,21 +52,20 @@ def _check(raw: Arrays) -> Arrays:
             raise ValueError(f"{key} holds NaN or infinity")
     if raw.x_train.shape[1:] != raw.x_test.shape[1:]:
         raise ValueError(f"x_train has the shape {raw.x_train.shape} but x_test has {raw.x_test.shape}")
-    x_train, x_test = _as_images("x_train", raw.x_train), _as_images("x_test", raw.x_test)
-    y_train = _as_labels("y_train", raw.y_train, len(x_train))
-    y_test = _as_labels("y_test", raw.y_test, len(x_test))
+    layout = _layout(raw.x_train.shape)
+    y_train = _as_labels("y_train", raw.y_train, len(raw.x_train))
+    y_test = _as_labels("y_test", raw.y_test, len(raw.x_test))
     if y_train.min() == y_train.max():
         raise ValueError("y_train holds a single class, and there must be at least two")
-    return Arrays(x_train, y_train, x_test, y_test)
+    return Arrays(raw.x_train, y_train, raw.x_test, y_test, layout)
 
 
-def _as_images(key: str, x: np.ndarray) -> np.ndarray:
-    if x.ndim in (2, 3):
-        return x.reshape(len(x), 1, -1, x.shape[-1])
-    if x.ndim != 4:
-        raise ValueError(f"{key} has the shape {x.shape}, but must be [N, F], [N, H, W] or [N, H, W, C]")
-    channels_first = x.shape[1] in _USUAL_CHANNELS and x.shape[3] not in _USUAL_CHANNELS
-    return x if channels_first else x.transpose(0, 3, 1, 2)
+def _layout(shape: tuple[int, ...]) -> Layout:
+    if len(shape) in (2, 3):
+        return "grey"
+    if len(shape) != 4:
+        raise ValueError(f"x_train has the shape {shape}, but must be [N, F], [N, H, W] or [N, H, W, C]")
+    return "plain" if shape[1] in _USUAL_CHANNELS and shape[3] not in _USUAL_CHANNELS else "channels_last"
 
 
 def _as_labels(key: str, y: np.ndarray, count: int) -> np.ndarray:
