@@ -1,36 +1,87 @@
 """The form in which every source is asked for a data set, and in which it delivers one."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+from airfl_lightning.data.memory import default_limit_gb
 
 Layout = Literal["plain", "grey", "channels_last"]
+HELD_OUT_SHARE = 0.2
+
+
+class Refusal(Exception):
+    """What is wrong with a data set. It becomes an ``InputError`` that begins with the data set's name."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """The ``data.*`` settings that decide what is read."""
+    """The settings of ``FederatedDataModule`` that decide what is read.
+
+    Attributes:
+        has_classes: Whether the task takes classes, or else real targets.
+        needs_clients: Whether the partition follows the data's own clients.
+    """
 
     dataset: str
     root: str | None = None
+    label_column: str | None = None
+    client_column: str | None = None
+    held_out_share: float = HELD_OUT_SHARE
+    standardize: str = "auto"
+    max_memory_gb: float | None = None
+    has_classes: bool = True
+    needs_clients: bool = False
+
+    @property
+    def path(self) -> Path:
+        return Path(self.dataset).expanduser()
+
+    def bytes_for(self, num_values: int, dtype: DTypeLike) -> int:
+        """The peak while values are loaded: as read, a copy of that for the split or checksum, and as kept."""
+        kept_bytes = 8 if self.standardize == "none" else 4
+        return num_values * (2 * np.dtype(dtype).itemsize + kept_bytes)
+
+    def check_memory(self, needed_bytes: int) -> None:
+        """Every source calls this before it reads the bulk of the data."""
+        limit_gb = self.max_memory_gb or default_limit_gb()
+        if needed_bytes > limit_gb * 1e9:
+            origin = "" if self.max_memory_gb else ", by default 80% of this machine's or job's memory"
+            raise Refusal(
+                f"loading it needs {needed_bytes / 1e9:.3g} GB or more, and data.max_memory_gb is "
+                f"{limit_gb:.3g}{origin}. Raise that limit, or use fewer or smaller samples"
+            )
 
 
 @dataclass(frozen=True)
 class Arrays:
-    """A data set as its source holds it.
+    """A data set as its source holds it. One that has no split of its own is all in ``x_train`` and ``y_train``.
 
     Attributes:
         x_train: Inputs [N, ...] of any real dtype.
-        y_train: Labels [N].
+        y_train: Labels or targets, [N] or [N, T], as numbers or text.
         layout: How ``arrange`` turns the inputs into what a network expects.
+        client_train: Each training sample's client, [N], as numbers or text.
+        class_names: If given, the labels are indices into them.
+        holds_pixels: Whole numbers are intensities here, and never indices that must stay integers.
     """
 
     x_train: np.ndarray
     y_train: np.ndarray
-    x_test: np.ndarray
-    y_test: np.ndarray
+    x_test: np.ndarray | None = None
+    y_test: np.ndarray | None = None
     layout: Layout = "plain"
+    client_train: np.ndarray | None = None
+    class_names: list[str] | None = None
+    holds_pixels: bool = False
+
+    @property
+    def targets(self) -> dict[str, np.ndarray]:
+        """``y_train``, and ``y_test`` if there is one."""
+        return {"y_train": self.y_train} | ({} if self.y_test is None else {"y_test": self.y_test})
 
 
 def arrange(inputs: np.ndarray, layout: Layout) -> np.ndarray:

@@ -12,6 +12,13 @@ from airfl_lightning.data.download import CIFAR_ARCHIVE, CIFAR_FOLDER, download,
 from airfl_lightning.data.idx import find_idx, read_idx
 from airfl_lightning.errors import InputError
 
+_NUM_PIXELS = {
+    "mnist5k": 5_000 * 28 * 28,
+    "mnist": 70_000 * 28 * 28,
+    "fashion_mnist": 70_000 * 28 * 28,
+    "cifar10": 60_000 * 32 * 32 * 3,
+}
+
 
 def find_builtin(request: Request) -> list[Path]:
     """Its files in the data root, which are downloaded if there are none."""
@@ -33,6 +40,7 @@ def find_builtin(request: Request) -> list[Path]:
 
 
 def read_builtin(request: Request) -> Arrays:
+    request.check_memory(request.bytes_for(_NUM_PIXELS[request.dataset], np.uint8))
     if request.dataset == "mnist5k":
         return _read_mnist5k()
     paths = find_builtin(request)
@@ -47,4 +55,4 @@ def _read_mnist5k() -> Arrays:
     by_digit = table[np.argsort(table[:, -1], kind="stable")].reshape(10, 500, -1)
     train, test = by_digit[:, :400].reshape(4000, -1), by_digit[:, 400:].reshape(1000, -1)
     x_train, x_test = (split[:, :-1].reshape(-1, 28, 28) for split in (train, test))
-    return Arrays(x_train, train[:, -1], x_test, test[:, -1], "grey")
+    return Arrays(x_train, train[:, -1], x_test, test[:, -1], "grey", holds_pixels=True)

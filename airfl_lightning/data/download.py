@@ -72,4 +72,5 @@ def read_cifar10(root: Path) -> Arrays:
             train, test = (CIFAR10(source, train=split) for split in (True, False))
     except (OSError, EOFError, RuntimeError, tarfile.TarError) as error:
         raise InputError(f"data.root: CIFAR-10 in {root} is incomplete or damaged. Replace it.") from error
-    return Arrays(train.data, np.array(train.targets), test.data, np.array(test.targets), "channels_last")
+    y_train, y_test = np.array(train.targets), np.array(test.targets)
+    return Arrays(train.data, y_train, test.data, y_test, "channels_last", holds_pixels=True)

@@ -53,7 +53,7 @@ def read_idx(name: str, paths: list[Path]) -> Arrays:
     x_train, y_train, x_test, y_test = (_read_file(name, index, path) for index, path in enumerate(paths))
     if len(x_train) != len(y_train) or len(x_test) != len(y_test) or x_train.shape[1:] != x_test.shape[1:]:
         raise InputError(f"data.root: the images and labels in {paths[0].parent} do not belong together")
-    return Arrays(x_train, y_train, x_test, y_test, "grey")
+    return Arrays(x_train, y_train, x_test, y_test, "grey", holds_pixels=True)
 
 
 def _read_file(name: str, index: int, path: Path) -> np.ndarray:

@@ -1,76 +1,57 @@
-"""A user's own data, with the keys that Keras uses."""
+"""A user's own arrays, with the keys that Keras uses."""
 
+import math
 import zipfile
 import zlib
-from pathlib import Path
 
 import numpy as np
 
-from airfl_lightning.data.arrays import Arrays, Layout, Request
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
+from airfl_lightning.errors import first_line
 
-_KEYS = ("x_train", "y_train", "x_test", "y_test")
-_MAX_CLASSES = 100_000
+_TRAINING_KEYS, _HELD_OUT_KEYS = ["x_train", "y_train"], ["x_test", "y_test"]
 _USUAL_CHANNELS = (1, 2, 3, 4)
 
 
 def read_npz(request: Request) -> Arrays:
-    path = Path(request.dataset).expanduser().absolute()
+    if not request.path.is_file():
+        raise Refusal("there is no such file")
+    if not zipfile.is_zipfile(request.path):
+        raise Refusal("it is damaged, or not an .npz archive. Write it with numpy.savez")
     try:
-        return _check(_load(path))
-    except (OSError, EOFError, ValueError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"data.dataset = {path} is refused: {first_line(error)}") from error
+        with np.load(request.path, allow_pickle=False) as archive:
+            keys = _keys_to_read(list(archive), request.needs_clients)
+            request.check_memory(sum(_needed_bytes(archive.zip, key, request) for key in keys))
+            arrays = {key: archive[key] for key in keys}
+    except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise Refusal(first_line(error)) from error
+    return Arrays(**arrays, layout=_layout(arrays["x_train"].shape))
 
 
-def _load(path: Path) -> Arrays:
-    if not path.is_file():
-        raise ValueError("there is no such file")
-    if not zipfile.is_zipfile(path):
-        raise ValueError("it is damaged, or not an .npz archive. Write it with numpy.savez")
-    with np.load(path, allow_pickle=False) as archive:
-        if missing := [key for key in _KEYS if key not in archive]:
-            raise ValueError(f"it lacks the keys {', '.join(missing)}; it has {', '.join(archive) or 'none'}")
-        arrays = []
-        for key in _KEYS:
-            try:
-                arrays.append(np.asarray(archive[key]))
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                raise ValueError(f"{key} holds pickled objects, which can run code. Save plain arrays") from error
-    return Arrays(*arrays)
+def _keys_to_read(present: list[str], needs_clients: bool) -> list[str]:
+    has_split = any(key not in (*_TRAINING_KEYS, "client_train") and key[:2].lower() in ("x_", "y_") for key in present)
+    # Where the split is ours to make, it must not depend on the partition, and so it always knows the clients.
+    reads_clients = "client_train" in present and (needs_clients or not has_split)
+    keys = _TRAINING_KEYS + _HELD_OUT_KEYS * has_split + ["client_train"] * reads_clients
+    if missing := [key for key in keys if key not in present]:
+        raise Refusal(f"it lacks the keys {', '.join(missing)}; it has {', '.join(present) or 'none'}")
+    return keys
 
 
-def _check(raw: Arrays) -> Arrays:
-    for key in _KEYS:
-        array = getattr(raw, key)
-        if array.dtype.kind not in "biuf":
-            raise ValueError(f"{key} has the dtype {array.dtype}, but must hold real numbers")
-        if array.size == 0:
-            raise ValueError(f"{key} is empty")
-        if not np.isfinite(array).all():
-            raise ValueError(f"{key} holds NaN or infinity")
-    if raw.x_train.shape[1:] != raw.x_test.shape[1:]:
-        raise ValueError(f"x_train has the shape {raw.x_train.shape} but x_test has {raw.x_test.shape}")
-    layout = _layout(raw.x_train.shape)
-    y_train = _as_labels("y_train", raw.y_train, len(raw.x_train))
-    y_test = _as_labels("y_test", raw.y_test, len(raw.x_test))
-    if y_train.min() == y_train.max():
-        raise ValueError("y_train holds a single class, and there must be at least two")
-    return Arrays(raw.x_train, y_train, raw.x_test, y_test, layout)
+def _needed_bytes(archive: zipfile.ZipFile, key: str, request: Request) -> int:
+    """From the array's header alone."""
+    npy = np.lib.format
+    with archive.open(key if key in archive.namelist() else f"{key}.npy") as file:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        raise Refusal(f"{key} holds pickled objects, which can run code. Save plain arrays, and text with astype(str)")
+    return request.bytes_for(math.prod(shape), dtype)
 
 
 def _layout(shape: tuple[int, ...]) -> Layout:
-    if len(shape) in (2, 3):
+    if len(shape) in (1, 2, 3):
         return "grey"
     if len(shape) != 4:
-        raise ValueError(f"x_train has the shape {shape}, but must be [N, F], [N, H, W] or [N, H, W, C]")
+        raise Refusal(f"x_train has the shape {shape}, but must be [N, F], [N, H, W] or [N, H, W, C]")
     return "plain" if shape[1] in _USUAL_CHANNELS and shape[3] not in _USUAL_CHANNELS else "channels_last"
-
-
-def _as_labels(key: str, y: np.ndarray, count: int) -> np.ndarray:
-    if y.shape not in ((count,), (count, 1)):
-        raise ValueError(f"{key} has the shape {y.shape}, but must be ({count},): one class index per sample")
-    if (y % 1).any() or y.min() < 0 or int(y.max()) >= _MAX_CLASSES:
-        raise ValueError(f"{key} must hold whole numbers from 0 to {_MAX_CLASSES - 1}")
-    return y.reshape(count)

@@ -10,11 +10,32 @@ from airfl_lightning.errors import InputError
 
 
 class Partition(ABC):
-    """Deals out the training samples."""
+    """Deals out the training samples. Only ``split`` is required.
+
+    Attributes:
+        uses_clients: If true, ``split`` gets the data's own clients as its labels, and their number is K.
+    """
+
+    uses_clients: bool = False
 
     @abstractmethod
     def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
-        """One array of indices into ``labels`` per client, none of them empty."""
+        """One array of indices into ``labels`` per client, none of them empty.
+
+        Args:
+            labels: Class indices, int64 [N]. Where the task has no classes, the first target, float32 [N].
+            num_clients: K.
+            generator: The only source of randomness, so that the seed decides the result.
+        """
+
+
+class Natural(Partition):
+    """The data's own clients, in the sorted order of their names. Their number is K."""
+
+    uses_clients = True
+
+    def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
 class IID(Partition):
@@ -25,7 +46,7 @@ class IID(Partition):
 
 
 class Shards(Partition):
-    """Sort by label, cut into equal shards, and give each client a few at random.
+    """Sort by label or target, cut into equal shards, and give each client a few at random.
 
     Args:
         shards_per_client: About the number of classes that a client sees.
@@ -50,6 +71,7 @@ class Dirichlet(Partition):
     """Split each class among the clients in Dirichlet proportions.
 
     A client that would be left empty takes one sample from the largest client, so nothing is redrawn.
+    Real targets count as ten classes, cut at their deciles.
 
     Args:
         alpha: The concentration: small values give each client few classes, large ones approach IID.
@@ -59,6 +81,8 @@ class Dirichlet(Partition):
         self.alpha = Range(1e-6, 1e6).check("data.partition.alpha", alpha)
 
     def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
+        if labels.dtype.kind == "f":
+            labels = np.searchsorted(np.quantile(labels, np.arange(1, 10) / 10), labels)
         owned: list[list[int]] = [[] for _ in range(num_clients)]
         for label in np.unique(labels):
             samples = np.flatnonzero(labels == label)

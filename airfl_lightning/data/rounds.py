@@ -1,19 +1,26 @@
-"""Each round's samples: b per client, uniformly and with replacement from its shard."""
+"""Each round's samples: b for each drawn client, uniformly and with replacement from its shard."""
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from airfl_lightning.base.federation import Federation
-from airfl_lightning.base.randomness import Purpose, generator
+from airfl_lightning.base.randomness import Purpose, generator, torch_seed
 from airfl_lightning.base.tensors import to_device
+from airfl_lightning.data.augmentation import Augmentation, augment
 from airfl_lightning.errors import InputError
 
 _MAX_SAMPLES_PER_ROUND = 100_000_000
 
 
 class RoundSampler:
-    """Keeps the training split on the device, and draws any round's samples from the seed alone."""
+    """Keeps the training split on the device, and draws any round's samples from the seed alone.
+
+    Attributes:
+        inputs: [N, ...], float32 or int64.
+        labels: Class indices [N], or real targets [N, T].
+        dtype: What real numbers become once they are gathered.
+    """
 
     def __init__(
         self,
@@ -23,51 +30,77 @@ class RoundSampler:
         federation: Federation,
         batch_size: int,
         seed: int,
+        augmentation: Augmentation | nn.Module | None = None,
     ) -> None:
-        self.inputs = inputs
-        self.labels = labels
-        self.dtype = inputs.dtype
+        self.inputs, self.labels = self._on_host = inputs, labels
+        self.dtype = torch.float32
         self.federation = federation
         self.batch_size = batch_size
-        self._seed = seed
+        self.seed = seed
+        self.augmentation = augmentation
         self._members = np.concatenate(shards)
-        self._sizes = np.array([len(shard) for shard in shards])[:, None]
-        self._starts = np.cumsum(self._sizes, axis=0) - self._sizes
+        self._sizes = np.array([len(shard) for shard in shards])
+        self._starts = np.cumsum(self._sizes) - self._sizes
 
     def place(self, device: torch.device, dtype: torch.dtype) -> None:
         """Move the data once. It stays in float32, and only what is gathered becomes ``dtype``."""
-        self.inputs, self.labels, self.dtype = self.inputs.to(device), self.labels.to(device), dtype
+        self.inputs, self.labels = (tensor.to(device) for tensor in self._on_host)
+        self.dtype = dtype
+
+    def release(self) -> None:
+        """Give up the device's copy now. Lightning's reference cycles keep a sampler alive until they are collected."""
+        self.inputs, self.labels = self._on_host
+
+    def cast(self, values: Tensor) -> Tensor:
+        """Real numbers in the round's dtype, and integers as they are."""
+        return values.to(self.dtype) if values.is_floating_point() else values
 
     def draw(self, round_index: int, steps: int = 1) -> "RoundBatch":
         """The samples of a local step do not depend on how many steps follow."""
-        if steps * len(self._sizes) * self.batch_size > _MAX_SAMPLES_PER_ROUND:
+        clients = self.federation.drawn(round_index)
+        if steps * len(clients) * self.batch_size > _MAX_SAMPLES_PER_ROUND:
+            key = "num_clients" if len(clients) == len(self._sizes) else "clients_per_round"
             raise InputError(
-                f"data.num_clients = {len(self._sizes)} with data.batch_size = {self.batch_size} and "
+                f"data.{key} = {len(clients)} with data.batch_size = {self.batch_size} and "
                 f"model.local_steps = {steps} is refused: a round may draw {_MAX_SAMPLES_PER_ROUND:,} samples"
             )
-        uniform = generator(self._seed, Purpose.BATCH, round_index).random((steps, len(self._sizes), self.batch_size))
-        indices = self._members[self._starts + (uniform * self._sizes).astype(np.int64)]
-        return RoundBatch(self, round_index, to_device(indices, self.labels))
+        uniform = generator(self.seed, Purpose.BATCH, round_index).random((steps, len(clients), self.batch_size))
+        indices = self._members[self._starts[clients, None] + (uniform * self._sizes[clients, None]).astype(np.int64)]
+        return RoundBatch(self, round_index, clients, to_device(indices, self.labels.new_empty(0, dtype=torch.int64)))
 
     def sample_weights(self) -> np.ndarray:
-        """Each training sample's weight in F = (1/K) Σ F_k, [N]."""
-        sizes = self._sizes[:, 0]
-        return np.bincount(self._members, np.repeat(1 / sizes, sizes), len(self.labels)) / len(sizes)
+        """Each training sample's weight in F = Σ p_k F_k, [N]."""
+        sizes, num_clients = self._sizes, len(self._sizes)
+        # Relative to 1/K, which keeps the last bit of equal weights: digests of stored sweeps depend on it.
+        relative = self.federation.shares / (1 / num_clients)
+        return np.bincount(self._members, np.repeat(relative / sizes, sizes), len(self.labels)) / num_clients
 
 
 class RoundBatch:
-    """One round's batch [K, b, ...]. Only a chunk of it is ever in memory, so K costs no memory."""
+    """One round's batch [m, b, ...]. Only a chunk of it is ever in memory, so m costs no memory.
 
-    def __init__(self, sampler: RoundSampler, round_index: int, indices: Tensor) -> None:
+    Attributes:
+        clients: The ids of the drawn clients, [m].
+        weights: Their q_k, [m].
+    """
+
+    def __init__(self, sampler: RoundSampler, round_index: int, clients: np.ndarray, indices: Tensor) -> None:
         self.round_index = round_index
         self.batch_size = sampler.batch_size
-        self.clients = sampler.federation.drawn(round_index)
-        self.weights = sampler.federation.weights[self.clients]
+        self.clients = clients
+        self.weights = sampler.federation.weights[clients]
         self._sampler = sampler
         self._indices = indices
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
-        """Inputs [C, b, ...] and labels [C, b] of these clients, for one local step."""
+        """Inputs [C, b, ...] and targets [C, b] or [C, b, T] at these positions among the drawn, for one local step."""
         sampler, indices = self._sampler, self._indices[step, clients]
-        inputs, labels = (source.index_select(0, indices.view(-1)) for source in (sampler.inputs, sampler.labels))
-        return inputs.to(sampler.dtype).view(*indices.shape, *inputs.shape[1:]), labels.view_as(indices)
+        inputs, targets = (
+            source.index_select(0, indices.view(-1)).view(*indices.shape, *source.shape[1:])
+            for source in (sampler.inputs, sampler.labels)
+        )
+        if sampler.augmentation is not None:
+            streams = (step << 32 | client for client in self.clients[clients].tolist())
+            seeds = [torch_seed(sampler.seed, Purpose.AUGMENTATION, self.round_index, stream) for stream in streams]
+            augment(sampler.augmentation, inputs, seeds)
+        return sampler.cast(inputs), sampler.cast(targets)

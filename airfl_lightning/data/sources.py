@@ -15,21 +15,19 @@ class Source(NamedTuple):
 
     Attributes:
         matches: Whether a value of ``data.dataset`` is of this kind.
-        files: Those that it would read. What was loaded is kept until one of them changes.
+        files: Those that it would read. What was loaded is kept until one of them changes. None if they are unknown.
+        standardize: What ``auto`` stands for.
     """
 
     matches: Callable[[str], bool]
     read: Callable[[Request], Arrays]
-    files: Callable[[Request], list[Path]]
-
-
-def _the_file(request: Request) -> list[Path]:
-    return [Path(request.dataset).expanduser()]
+    files: Callable[[Request], list[Path] | None]
+    standardize: str = "channel"
 
 
 SOURCES = {
     "builtin": Source(lambda name: name in DATASET_NAMES, read_builtin, find_builtin),
-    "npz": Source(lambda name: name.lower().endswith(".npz"), read_npz, _the_file),
+    "npz": Source(lambda name: name.lower().endswith(".npz"), read_npz, lambda request: [request.path]),
 }
 
 

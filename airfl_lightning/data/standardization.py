@@ -16,6 +16,10 @@ def _blocks(inputs: np.ndarray) -> list[np.ndarray]:
     return np.array_split(inputs, max(1, -(-inputs.size // 2**20)))
 
 
+def are_whole(inputs: np.ndarray) -> bool:
+    return inputs.dtype.kind != "f" or not any((block % 1).any() for block in _blocks(inputs))
+
+
 @dataclass(frozen=True, eq=False)
 class Standardization:
     """(x − mean)/deviation, with the statistics of the training split. Call it on new inputs.
@@ -23,26 +27,43 @@ class Standardization:
     Attributes:
         source_shape: One input's shape in the source, such as [H, W, C].
         mean: Float64, like ``deviation``. Both broadcast over a batch in the network's layout.
+        keeps_integers: If so, the result is the inputs as int64. Otherwise it is float32.
+
+    >>> Standardization.fit(np.array([[0, 10], [2, 30]]), "plain", "feature")(np.array([[3, 20]]))
+    tensor([[2., 0.]])
     """
 
     source_shape: tuple[int, ...]
     layout: Layout
     mean: np.ndarray
     deviation: np.ndarray
+    keeps_integers: bool = False
 
     @classmethod
-    def fit(cls, raw: np.ndarray, layout: Layout) -> "Standardization":
+    def fit(cls, raw: np.ndarray, layout: Layout, mode: str, holds_pixels: bool = False) -> "Standardization":
+        """The statistics of each ``feature``, of each ``channel``, or ``none``. All but images have one channel."""
+        if mode == "none":
+            return cls(raw.shape[1:], layout, np.zeros(1), np.ones(1), raw.dtype.kind in "iu" and not holds_pixels)
         inputs = arrange(raw, layout)
-        axes, count = (0, 2, 3), inputs[:, 0].size
+        pooled = () if mode == "feature" else range(2 if inputs.ndim > 3 else 1, inputs.ndim)
+        axes = (0, *pooled)
         mean = inputs.mean(axes, dtype=np.float64, keepdims=True)
-        variance = sum(np.square(block - mean).sum(axes, keepdims=True) for block in _blocks(inputs)) / count
-        return cls(raw.shape[1:], layout, mean, np.where(variance > 0, np.sqrt(variance), 1.0))
+        squares = sum(np.square(block - mean).sum(axes, keepdims=True) for block in _blocks(inputs))
+        variance = squares / (inputs.size // mean.size)
+        varies = variance > 0
+        if mode == "feature":  # rounding gives a constant 0.1 a tiny variance, which would magnify held-out values
+            varies &= inputs.min(0) != inputs.max(0)
+        return cls(raw.shape[1:], layout, mean, np.where(varies, np.sqrt(variance), 1.0))
 
     def __call__(self, raw: np.ndarray | Tensor) -> Tensor:
         """A batch [N, ...], laid out as in the source or as the network takes it. A tensor keeps its device."""
         if isinstance(raw, Tensor):
             return self(raw.numpy(force=True)).to(raw.device)
         inputs = self._arranged(np.asarray(raw))
+        if self.keeps_integers:
+            if not are_whole(inputs):
+                raise InputError("Inputs with fractions are refused: the training data had whole numbers only")
+            return torch.from_numpy(inputs.astype(np.int64, order="C"))
         result = np.empty(inputs.shape, np.float32)
         for source, target in zip(_blocks(inputs), _blocks(result), strict=True):
             target[:] = (source - self.mean) / self.deviation

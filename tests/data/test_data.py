@@ -169,10 +169,9 @@ def test_npz_layouts(shape, image):
         ({"x_test": np.zeros((8, 5, 5))}, r"x_test has \(8, 5, 5\)"),
         ({"x_test": np.full((8, 5, 6), np.nan)}, "x_test holds NaN"),
         ({"x_test": np.zeros((0, 5, 6))}, "x_test is empty"),
-        ({"y_train": np.eye(8)}, "one class index per sample"),
-        ({"y_train": np.arange(8) - 1}, "y_train must hold whole numbers"),
+        ({"y_train": np.ones((8, 2)), "y_test": np.ones((8, 2))}, "not one-hot"),
         ({"y_train": np.arange(8) / 2}, "y_train must hold whole numbers"),
-        ({"y_train": np.array(list("abababab"))}, "y_train has the dtype"),
+        ({"y_train": np.array(list("abababab"))}, "holds text, and the other numbers"),
     ],
 )
 def test_a_wrong_npz_is_refused(changes, cause):

@@ -1,0 +1,35 @@
+"""What the arrays of every source must satisfy."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from airfl_lightning.data.arrays import Arrays, Refusal
+
+_LARGEST_VALUE = np.float64(np.finfo(np.float32).max)
+
+
+def check_arrays(raw: Arrays) -> Arrays:
+    """The same arrays, with the clients as [N]."""
+    arrays = {key: array for key, array in vars(raw).items() if isinstance(array, np.ndarray)}
+    for key, array in arrays.items():
+        _check_values(key, array)
+        if not key.startswith("x"):
+            count = len(arrays["x_test" if key == "y_test" else "x_train"])
+            if len(array) != count or array.ndim > 2 or (key == "client_train" and array.size != count):
+                raise Refusal(f"{key} has the shape {array.shape}, but must be ({count},): one for each sample")
+    if raw.x_test is not None and raw.x_test.shape[1:] != raw.x_train.shape[1:]:
+        raise Refusal(f"x_train has the shape {raw.x_train.shape} but x_test has {raw.x_test.shape}")
+    if raw.y_test is not None and raw.y_test[0].size != raw.y_train[0].size:
+        raise Refusal(f"y_train has the shape {raw.y_train.shape} but y_test has {raw.y_test.shape}")
+    return raw if raw.client_train is None else replace(raw, client_train=raw.client_train.ravel())
+
+
+def _check_values(key: str, array: np.ndarray) -> None:
+    if array.dtype.kind not in ("biuf" if key.startswith("x") else "biufUS"):
+        raise Refusal(f"{key} has the dtype {array.dtype}, but must hold real numbers")
+    if array.size == 0 or array.ndim == 0:
+        raise Refusal(f"{key} is empty" if array.ndim else f"{key} is a single value, and not one for each sample")
+    if array.dtype.kind == "f" and not np.maximum(-array.min(), array.max()) <= _LARGEST_VALUE:
+        index = np.argwhere(~(np.abs(array) <= _LARGEST_VALUE))[0].tolist()
+        raise Refusal(f"{key} holds NaN, infinity or a number beyond float32, first at {index}")

@@ -1,0 +1,74 @@
+"""From labels as people write them to what a task takes."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from airfl_lightning.data.arrays import Arrays, Refusal
+
+_MAX_CLASSES = 100_000
+_FOR_REAL_TARGETS = "If the targets are quantities, set model.task Regression"
+
+
+def as_classes(raw: Arrays) -> Arrays:
+    """Class indices [N]. Whole numbers from 0 are indices already; other labels are numbered in sorted order.
+
+    >>> signs = as_classes(Arrays(np.zeros((3, 1)), np.array([1, -1, 1])))
+    >>> signs.y_train, signs.class_names
+    (array([1, 0, 1]), ['-1', '1'])
+    """
+    splits = {key: _one_label_each(key, labels) for key, labels in raw.targets.items()}
+    if len({labels.dtype.kind == "U" for labels in splits.values()}) > 1:
+        raise Refusal("one of y_train and y_test holds text, and the other numbers")
+    names = raw.class_names
+    if raw.y_train[0].size > 1:
+        names = [str(column) for column in range(raw.y_train[0].size)]
+    elif not all(map(_are_indices, splits.values())):
+        values = np.unique(np.concatenate(list(splits.values())))
+        names = [str(value if values.dtype.kind == "U" else int(value)) for value in values]
+        splits = {key: np.searchsorted(values, labels) for key, labels in splits.items()}
+    _check_classes(list(splits.values()), names)
+    return replace(raw, y_train=splits["y_train"], y_test=splits.get("y_test"), class_names=names)
+
+
+def as_real_targets(raw: Arrays) -> Arrays:
+    """Real numbers [N, T]."""
+    if raw.class_names or any(targets.dtype.kind in "US" for targets in raw.targets.values()):
+        raise Refusal("its labels are names of classes, but model.task needs real numbers")
+    splits = {key: targets.reshape(len(targets), -1) for key, targets in raw.targets.items()}
+    return replace(raw, y_train=splits["y_train"], y_test=splits.get("y_test"))
+
+
+def _one_label_each(key: str, labels: np.ndarray) -> np.ndarray:
+    if labels[0].size > 1:
+        if not (np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all()):
+            raise Refusal(
+                f"{key} has the shape {labels.shape}, but is not one-hot: each sample needs one class. "
+                f"{_FOR_REAL_TARGETS}"
+            )
+        return labels.argmax(1)
+    labels = labels.reshape(len(labels))
+    if labels.dtype.kind == "S":
+        return np.strings.decode(labels, "utf-8", "backslashreplace")
+    if labels.dtype.kind == "f" and len(fractions := labels[labels % 1 != 0]):
+        raise Refusal(f"{key} must hold whole numbers or names of classes, not {fractions[0]:g}. {_FOR_REAL_TARGETS}")
+    return labels
+
+
+def _are_indices(labels: np.ndarray) -> bool:
+    return labels.dtype.kind != "U" and labels.min() >= 0 and int(labels.max()) < _MAX_CLASSES
+
+
+def _check_classes(splits: list[np.ndarray], names: list[str] | None) -> None:
+    trained, count = np.unique(splits[0]), len(splits[0])
+    if len(trained) == 1:
+        raise Refusal("the training split holds a single class, and there must be at least two")
+    if len(trained) > _MAX_CLASSES:
+        raise Refusal(f"it has more than {_MAX_CLASSES:,} classes. {_FOR_REAL_TARGETS}")
+    if len(trained) > max(20, count / 3):
+        warnings.warn(f"The data has {len(trained)} classes for {count} samples. {_FOR_REAL_TARGETS}.", stacklevel=1)
+    if len(unseen := np.setdiff1d(splits[-1], trained)):
+        shown = ", ".join(repr(names[int(label)]) if names else str(int(label)) for label in unseen[:5])
+        message = f"Training lacks {len(unseen)} of the held-out split's classes, so they cannot be learnt: {shown}"
+        warnings.warn(message, stacklevel=1)
