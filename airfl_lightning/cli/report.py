@@ -16,14 +16,13 @@ def main(arguments: Sequence[str]) -> int:
         raise InputError("a folder's name is empty; write . for the working folder")
 
     # Imported here, so that --help does not wait for pandas and matplotlib.
-    from airfl_lightning.experiments.report.labels import counted, tally
     from airfl_lightning.experiments.report.output import PAGE_FILE, write_report
-    from airfl_lightning.experiments.report.page import count_states
+    from airfl_lightning.experiments.results.labels import counted, tally
 
     out = Path(given.out).expanduser()
     study = write_report([Path(name).expanduser() for name in given.folders], out)
     print(
-        f"{counted(len(study.runs), 'run')} of {counted(len(study.groups), 'setting')}: {tally(count_states(study))}."
+        f"{counted(len(study.runs), 'run')} of {counted(len(study.groups), 'setting')}: {tally(study.count_states())}."
     )
     print(out / PAGE_FILE)
     return 0

@@ -1,13 +1,15 @@
 """Which settings to compare, and what their seed-by-seed differences allow one to say."""
 
 import itertools
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from airfl_lightning.experiments.report.groups import ABSENT, Group, Study, partition
-from airfl_lightning.experiments.report.runs import ACCURACY, MEASURED, ZERO_DIVERGENCE
-from airfl_lightning.experiments.statistics import Interval, paired_difference
+import numpy as np
+
+from airfl_lightning.experiments.results.groups import ABSENT, Group, Study, partition
+from airfl_lightning.experiments.results.runs import ACCURACY, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.statistics import Interval, mean_interval
+from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, POSITIVE, TIE
 
 _ALL_PAIRS_UP_TO_SETTINGS = 6
 _ALL_PAIRS_UP_TO_VALUES = 12
@@ -21,16 +23,17 @@ class Comparison:
     Attributes:
         keys: Where the two differ.
         accuracy: a − b.
-        divergence: a ÷ b, a geometric mean, because a seed's geometry scales both. None if either is zero.
+        divergence: a ÷ b, a geometric mean, because a seed's geometry scales both. NaN if either is zero.
         caveat: Why a verdict is undecided, or which seeds are unpaired.
     """
 
     a: Group
     b: Group
     keys: tuple[str, ...]
+    seeds: int
     accuracy: Interval
     accuracy_verdict: str
-    divergence: Interval | None
+    divergence: Interval
     divergence_verdict: str | None
     caveat: str
 
@@ -61,51 +64,36 @@ def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
 
 
 def _compare(a: Group, b: Group, keys: tuple[str, ...]) -> Comparison:
-    accuracy = paired_difference(a.by_seed(ACCURACY), b.by_seed(ACCURACY))
-    logs = _logarithms(a.by_seed(MEASURED)), _logarithms(b.by_seed(MEASURED))
-    log_ratio = paired_difference(*logs) if all(logs) else None
+    seeds = sorted(a.by_seed(ACCURACY).keys() & b.by_seed(ACCURACY).keys())
+    accuracies, divergences = (
+        np.array([[group.by_seed(name)[seed] for seed in seeds] for group in (a, b)]) for name in (ACCURACY, MEASURED)
+    )
+    accuracy = mean_interval(accuracies[0] - accuracies[1])
+    has_ratio = (divergences >= ZERO_DIVERGENCE).all()
+    log_ratio = mean_interval(np.log(divergences[0] / divergences[1])) if has_ratio else Interval()
 
-    unpaired = len({run.seed for run in a.runs + b.runs}) - accuracy.count
+    unpaired = len({run.seed for run in a.runs + b.runs}) - len(seeds)
     # The seeds that survived say nothing about a setting that diverged on the others.
     has_diverged = "diverged" in a.left_out + b.left_out
     accuracy_verdict = _verdict(accuracy, has_diverged)
     caveats = {
         "a seed diverged": has_diverged,
-        "one seed": accuracy.count == 1,
-        "no spread to judge by": accuracy_verdict == "undecided" and accuracy.count > 1 and not has_diverged,
+        "one seed": len(seeds) == 1,
+        "no spread to judge by": accuracy_verdict == "undecided" and len(seeds) > 1 and not has_diverged,
         f"{unpaired} unpaired": unpaired > 0,
     }
-    return Comparison(
-        a,
-        b,
-        keys,
-        accuracy,
-        accuracy_verdict,
-        log_ratio and _exponential(log_ratio),
-        log_ratio and _verdict(log_ratio, has_diverged),
-        "; ".join(caveat for caveat, applies in caveats.items() if applies),
-    )
-
-
-def _logarithms(values: Mapping[int, float]) -> dict[int, float]:
-    if any(value < ZERO_DIVERGENCE for value in values.values()):
-        return {}
-    return {seed: math.log(value) for seed, value in values.items()}
-
-
-def _exponential(logs: Interval) -> Interval:
-    def exp(value: float) -> float:
-        return math.exp(value) if value < 700 else math.inf
-
-    if logs.low is None or logs.high is None:
-        return logs._replace(mean=exp(logs.mean))
-    return Interval(exp(logs.mean), exp(logs.low), exp(logs.high), logs.count)
+    caveat = "; ".join(caveat for caveat, applies in caveats.items() if applies)
+    ratio_verdict = _verdict(log_ratio, has_diverged) if log_ratio else None
+    with np.errstate(over="ignore"):
+        return Comparison(
+            a, b, keys, len(seeds), accuracy, accuracy_verdict, Interval(*np.exp(log_ratio)), ratio_verdict, caveat
+        )
 
 
 def _verdict(difference: Interval, has_diverged: bool) -> str:
-    if has_diverged or difference.high is None:
+    if has_diverged or np.isnan(difference.high):
         return "undecided"
     if difference.high - difference.mean < _ROUNDING:
         # Accuracy moves in whole samples, so a few seeds can agree by chance, and their interval is then a point.
         return "tie" if abs(difference.mean) < _ROUNDING else "undecided"
-    return {1: "higher", 0: "tie", -1: "lower"}[difference.sign]
+    return {HOLDS: "higher", TIE: "tie", FAILS: "lower"}[POSITIVE.outcome(difference)]

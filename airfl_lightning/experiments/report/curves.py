@@ -6,12 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from airfl_lightning.experiments.figures import series_style
 from airfl_lightning.experiments.report import drawing
 from airfl_lightning.experiments.report.drawing import MAX_FIGURES, Plot, Point
-from airfl_lightning.experiments.report.groups import Group, Study
-from airfl_lightning.experiments.report.labels import DIVERGENCE_NAMES, describe, short_names, tally
-from airfl_lightning.experiments.report.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.figures import series_style
+from airfl_lightning.experiments.results.groups import Group, Study
+from airfl_lightning.experiments.results.labels import DIVERGENCE_NAMES, describe, short_names, tally
+from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
 
 _HIGHLIGHTED = 5
 _NAMED_ROWS = 20
@@ -41,7 +41,7 @@ def accuracy_by_round(study: Study) -> Iterator[Plot]:
         for position, group in enumerate(part):
             label = describe(group, legend_keys, names)
             if group.finished:
-                line = drawing.draw_band(axes, group.curve(ACCURACY), series_style(position), 100)
+                line = drawing.draw_band(axes, 100 * group.curve(ACCURACY), series_style(position))
                 entries[_with_left_out(label, group)] = line
             else:
                 entries[f"{label} (no curve: {tally(group.left_out)})"] = Line2D([], [], linestyle="")
@@ -51,15 +51,14 @@ def accuracy_by_round(study: Study) -> Iterator[Plot]:
 
 
 def _accuracy_overview(study: Study) -> Plot:
-    curves = {group: group.curve(ACCURACY) for group in study.groups if group.finished}
-    ranked = sorted(curves, key=lambda group: -curves[group][max(curves[group])].mean)
+    curves = {group: 100 * group.curve(ACCURACY) for group in study.groups if group.finished}
+    ranked = sorted(curves, key=lambda group: -group.mean(ACCURACY).mean)
     axes, entries, names = _round_axes("Accuracy (%)"), {}, short_names(study.keys)
     for position, group in enumerate(ranked[:_HIGHLIGHTED]):
         label = _with_left_out(f"#{group.number} {describe(group, study.keys, names)}", group)
-        entries[label] = drawing.draw_band(axes, curves[group], series_style(position), 100)
+        entries[label] = drawing.draw_band(axes, curves[group], series_style(position))
     for group in ranked[_HIGHLIGHTED:]:
-        means = [100 * interval.mean for interval in curves[group].values()]
-        (line,) = axes.plot(list(curves[group]), means, color="0.8", linewidth=0.4, zorder=0.9)
+        (line,) = axes.plot(curves[group]["mean"], color="0.8", linewidth=0.4, zorder=0.9)
         entries[f"the other {len(ranked) - _HIGHLIGHTED} settings with a finished run"] = line
     drawing.keep_within(axes, 0, 100)
     caption = (
@@ -73,9 +72,7 @@ def divergence_against_bounds(study: Study) -> Iterator[Plot]:
     bounded = [group for group in study.groups if group.measured_over(BOUND) or group.measured_over(BOUND_PAPER)]
     if len(bounded) > 1:
         yield _shares_of_bounds(study, bounded)
-    candidates = bounded or [
-        group for group in study.groups if any(value >= ZERO_DIVERGENCE for value in group.by_seed(MEASURED).values())
-    ]
+    candidates = bounded or [group for group in study.groups if group.mean(MEASURED).mean >= ZERO_DIVERGENCE]
     shown = candidates
     if len(candidates) > MAX_FIGURES:
         shown = [candidates[step * (len(candidates) - 1) // (MAX_FIGURES - 1)] for step in range(MAX_FIGURES)]
@@ -86,9 +83,9 @@ def divergence_against_bounds(study: Study) -> Iterator[Plot]:
         entries = {
             label: drawing.draw_band(axes, curve, series_style(index), has_band=index == 0)
             for index, (label, curve) in enumerate(curves.items())
-            if curve
+            if len(curve)
         }
-        if drawing.suits_log_axis(interval.mean for curve in curves.values() for interval in curve.values()):
+        if drawing.suits_log_axis(mean for curve in curves.values() for mean in curve["mean"]):
             axes.set_yscale("log")
         else:
             axes.set_ylim(bottom=0)
@@ -114,7 +111,7 @@ def _shares_of_bounds(study: Study, groups: Sequence[Group]) -> Plot:
     for index, (name, offset) in enumerate({BOUND: -0.12, BOUND_PAPER: 0.12}.items()):
         shares = {group: group.measured_over(name) for group in groups}
         if points := [Point(rows[g] + offset, share, not g.left_out) for g, share in shares.items() if share]:
-            style = series_style(index) | {"linestyle": "", "markersize": 3.5 if is_named else 2}
+            style = series_style(index, linestyle="", markersize=3.5 if is_named else 2)
             entries[DIVERGENCE_NAMES[name]] = drawing.draw_points(axes, points, style, sideways=True)
             drawn += points
     axes.axvline(1, color="black", linewidth=0.6)

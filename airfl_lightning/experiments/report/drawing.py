@@ -3,18 +3,20 @@
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
-from airfl_lightning.experiments.figures import COLUMN_WIDTH_IN, plain_text
-from airfl_lightning.experiments.report.groups import Group, partition
-from airfl_lightning.experiments.report.labels import counted
-from airfl_lightning.experiments.statistics import Interval
+from airfl_lightning.experiments.results.figures import draw_means, panels, plain_text
+from airfl_lightning.experiments.results.groups import Group, partition
+from airfl_lightning.experiments.results.labels import counted
+from airfl_lightning.experiments.results.statistics import Interval
 
 MAX_SERIES = 8
 MAX_FIGURES = 6
@@ -23,8 +25,7 @@ _LINE_IN = 0.135
 _LINE_CHARACTERS = 52
 
 
-@dataclass(frozen=True)
-class Plot:
+class Plot(NamedTuple):
     """A figure, its file name without a suffix, and what a reader must know about it."""
 
     name: str
@@ -32,12 +33,11 @@ class Plot:
     caption: str
 
 
-@dataclass(frozen=True)
-class Point:
-    """A setting's mean at ``position``. It is incomplete if seeds are left out, and None if all are."""
+class Point(NamedTuple):
+    """A setting's mean at ``position``. It is incomplete if seeds are left out."""
 
     position: float
-    interval: Interval | None
+    interval: Interval
     is_complete: bool = True
 
 
@@ -87,67 +87,46 @@ def suits_log_axis(values: Iterable[float]) -> bool:
 
 def new_axes(x_title: str, y_title: str, title: str = "", height_in: float = 2.3) -> Axes:
     title = wrapped(title)
-    axes = Figure(figsize=(COLUMN_WIDTH_IN, height_in + _LINE_IN * len(title.splitlines()))).subplots()
+    figure, ((axes,),) = panels(1, 1, height_in + _LINE_IN * len(title.splitlines()))
     axes.set(xlabel=plain_text(x_title), ylabel=plain_text(y_title))
     if title:
-        axes.figure.suptitle(title)
+        figure.suptitle(title)
     return axes
 
 
-def draw_band(
-    axes: Axes, curve: Mapping[float, Interval], style: dict[str, Any], scale: float = 1, has_band: bool = True
-) -> Line2D:
-    rounds = list(curve)
-    bounded = {index: (low, high) for index, (_, low, high, _) in curve.items() if low is not None and high is not None}
-    if bounded and has_band:
-        lows, highs = ([scale * ends[side] for ends in bounded.values()] for side in (0, 1))
-        axes.fill_between(list(bounded), lows, highs, color=style["color"], alpha=0.1, linewidth=0)
-    means = [scale * interval.mean for interval in curve.values()]
-    stride = max(1, len(rounds) // 6)
-    return axes.plot(rounds, means, markevery=((len(rounds) - 1) % stride, stride), **style)[0]
+def draw_band(axes: Axes, curve: pd.DataFrame, style: dict[str, Any], has_band: bool = True) -> Line2D:
+    if has_band and curve["low"].notna().any():
+        axes.fill_between(curve.index, curve["low"], curve["high"], color=style["color"], alpha=0.1, linewidth=0)
+    stride = max(1, len(curve) // 6)
+    return axes.plot(curve["mean"], markevery=((len(curve) - 1) % stride, stride), **style)[0]
 
 
-def draw_points(
-    axes: Axes, points: Sequence[Point], style: dict[str, Any], scale: float = 1, sideways: bool = False
-) -> Line2D:
+def draw_points(axes: Axes, points: Sequence[Point], style: dict[str, Any], sideways: bool = False) -> Line2D:
     """Means with their intervals, joined if ``style`` has a line. Returns the handle for a legend."""
 
-    def plot(positions: list[float], values: list[float], /, **options: Any) -> None:
-        axes.plot(*((values, positions) if sideways else (positions, values)), **options)
+    def mark(places: list[tuple[float, float]], **options: Any) -> None:
+        if places:
+            axes.plot(*np.transpose(places)[:: -1 if sideways else 1], **style | {"linestyle": ""} | options)
 
-    def means(chosen: Sequence[Point]) -> tuple[list[float], list[float]]:
-        return [p.position for p in chosen], [scale * p.interval.mean if p.interval else math.nan for p in chosen]
-
-    bars = [
-        (p.position, i.low, i.high) for p in points if (i := p.interval) and i.low is not None and i.high is not None
-    ]
-    if bars:
-        positions = [end for position, _, _ in bars for end in (position, position, math.nan)]
-        ends = [scale * end for _, low, high in bars for end in (low, high, math.nan)]
-        plot(positions, ends, color=style["color"], linewidth=0.7, marker="|" if sideways else "_", markeredgewidth=0.7)
-    plot(*means(points), **style | {"marker": ""})
-    for is_complete, face in ((True, style["color"]), (False, "white")):
-        chosen = [point for point in points if point.interval and point.is_complete == is_complete]
-        plot(*means(chosen), **style | {"linestyle": "", "markerfacecolor": face, "zorder": 3})
-    if missing := [point.position for point in points if point.interval is None]:
-        edge = axes.get_yaxis_transform() if sideways else axes.get_xaxis_transform()
-        cross = {"color": style["color"], "marker": "x", "markersize": 5, "linestyle": "", "clip_on": False}
-        plot(missing, [0.0] * len(missing), transform=edge, **cross)  # on the axis itself: it has no value
-    return Line2D([], [], **style)
+    line = draw_means(axes, [p.position for p in points], [p.interval for p in points], sideways, **style)
+    mark([(p.position, p.interval.mean) for p in points if p.interval and not p.is_complete], mfc="white", zorder=3)
+    edge = axes.get_yaxis_transform() if sideways else axes.get_xaxis_transform()  # these have no value
+    mark([(p.position, 0) for p in points if not p.interval], transform=edge, marker="x", markersize=5, clip_on=False)
+    return line
 
 
-def shift_apart(axes: Axes, series: Sequence[Sequence[Line2D]]) -> None:
+def shift_apart(axes: Axes, series: Sequence[Iterable[Artist]]) -> None:
     """Move each series by a fraction of a millimetre on the paper. Its data stay as they are."""
     step_in = min(0.03, 0.12 / len(series))
-    for index, lines in enumerate(series):
+    for index, artists in enumerate(series):
         shift = ScaledTranslation(step_in * (index - (len(series) - 1) / 2), 0, axes.figure.dpi_scale_trans)
-        for line in lines:
-            line.set_transform(line.get_transform() + shift)
+        for artist in artists:
+            artist.set_transform(artist.get_transform() + shift)
 
 
 def marks(points: Iterable[Point]) -> dict[str, Line2D]:
     """Legend entries for the marks of unfinished runs, so that a figure copied into a paper still explains them."""
-    kinds = {(point.interval is not None, point.is_complete) for point in points}
+    kinds = {(bool(point.interval), point.is_complete) for point in points}
     entries = {}
     if (True, False) in kinds:
         entries["seeds left out"] = Line2D([], [], color="black", marker="o", markerfacecolor="white", linestyle="")

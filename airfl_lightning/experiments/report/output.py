@@ -1,37 +1,50 @@
 """Writing a report into a folder, where it replaces an earlier report and nothing else."""
 
 import re
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from tqdm import tqdm
 
+from airfl_lightning import __version__
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.figures import paper_style, save_figure
 from airfl_lightning.experiments.report.comparisons import compare_settings
 from airfl_lightning.experiments.report.curves import accuracy_by_round, divergence_against_bounds
 from airfl_lightning.experiments.report.drawing import Plot
-from airfl_lightning.experiments.report.groups import Study, group_runs
-from airfl_lightning.experiments.report.page import GENERATOR, Picture, render_page
-from airfl_lightning.experiments.report.runs import read_runs
 from airfl_lightning.experiments.report.tables import TABLE_FILES, format_tables
 from airfl_lightning.experiments.report.trends import against_key
+from airfl_lightning.experiments.results import labels, runs
+from airfl_lightning.experiments.results.figures import figure_files, paper_style
+from airfl_lightning.experiments.results.files import render
+from airfl_lightning.experiments.results.groups import Study, group_runs, partition
 from airfl_lightning.runs.storage import write_atomically, writing
 
 PAGE_FILE = "index.html"
+_GENERATOR = "airfl report"
 
 
 def write_report(roots: Sequence[Path], out: Path) -> Study:
     """Compare the runs at or below ``roots``. Nothing is written until all of the report is ready."""
     earlier = _earlier_files(out)
     _refuse_foreign_files(out, [PAGE_FILE, *TABLE_FILES], earlier)
-    study = group_runs(read_runs(roots))
+    study = group_runs(runs.read_runs(roots))
     comparisons = compare_settings(study)
-    sections, figure_files = _draw(study)
-    texts = {PAGE_FILE: render_page(study, comparisons, sections), **format_tables(study, comparisons)}
+    sections, figures = _draw(study)
+    page = render(
+        "report/index.html.jinja",
+        generator=_GENERATOR,
+        version=__version__,
+        study=study,
+        comparisons=partition(comparisons, lambda pair: pair.keys),
+        sections=sections,
+        figures=figures,
+        table_files=TABLE_FILES,
+        labels=labels,
+        runs=runs,
+    )
+    texts = {PAGE_FILE: page, **format_tables(study, comparisons)}
     # A folder's name need not be valid Unicode.
-    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | figure_files
+    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | figures
     _refuse_foreign_files(out, files, earlier)
 
     with writing(out):
@@ -50,18 +63,16 @@ def _plots(study: Study) -> Iterator[tuple[str, Iterator[Plot]]]:
     yield "Divergence and its bounds", divergence_against_bounds(study)
 
 
-def _draw(study: Study) -> tuple[dict[str, list[Picture]], dict[str, bytes]]:
-    sections: dict[str, list[Picture]] = {}
-    progress = tqdm(desc="drawing", unit=" figures", delay=2, leave=False, disable=None)
-    with paper_style(), tempfile.TemporaryDirectory() as name, progress:
-        scratch = Path(name)
-        for title, plots in _plots(study):
-            for plot in plots:
-                save_figure(plot.figure, scratch / plot.name)
-                png = (scratch / f"{plot.name}.png").read_bytes()
-                sections.setdefault(title, []).append(Picture(plot.name, plot.caption, png))
-                progress.update()
-        return sections, {f"figures/{path.name}": path.read_bytes() for path in scratch.iterdir()}
+def _draw(study: Study) -> tuple[dict[str, dict[str, str]], dict[str, bytes]]:
+    """Each section's captions by the name of their figure, and the figures' files."""
+    sections: dict[str, dict[str, str]] = {}
+    files: dict[str, bytes] = {}
+    plots = ((title, plot) for title, plots in _plots(study) for plot in plots)
+    with paper_style():
+        for title, plot in tqdm(plots, desc="drawing", unit=" figures", delay=2, leave=False, disable=None):
+            sections.setdefault(title, {})[plot.name] = plot.caption
+            files |= figure_files(plot.figure, f"figures/{plot.name}")
+    return sections, files
 
 
 def _earlier_files(out: Path) -> set[str]:
@@ -70,7 +81,7 @@ def _earlier_files(out: Path) -> set[str]:
         page = (out / PAGE_FILE).read_text(encoding="utf-8", errors="replace")
     except OSError:
         return set()
-    if f'<meta name="generator" content="{GENERATOR}">' not in page:
+    if f'<meta name="generator" content="{_GENERATOR}">' not in page:
         return set()
     return {PAGE_FILE, *TABLE_FILES, *re.findall(r'<a download href="(figures/[\w.-]+\.(?:pdf|png))">', page)}
 

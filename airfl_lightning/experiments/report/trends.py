@@ -2,19 +2,19 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from statistics import fmean
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from airfl_lightning.experiments.figures import series_style
 from airfl_lightning.experiments.report import drawing
 from airfl_lightning.experiments.report.drawing import MAX_FIGURES, MAX_SERIES, Plot, Point
-from airfl_lightning.experiments.report.groups import ABSENT, THRESHOLD, Group, Study, in_order, is_number, partition
-from airfl_lightning.experiments.report.labels import AXIS_TITLES, DIVERGENCE_NAMES, describe, short_names, value_text
-from airfl_lightning.experiments.report.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.figures import series_style
+from airfl_lightning.experiments.results.groups import ABSENT, THRESHOLD, Group, Study, in_order, is_number, partition
+from airfl_lightning.experiments.results.labels import AXIS_TITLES, DIVERGENCE_NAMES, describe, short_names, value_text
+from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.statistics import Interval
 
 _NAMED_ROWS = 30
 
@@ -105,7 +105,7 @@ class _Trend:
         ]
 
     def _point(self, position: float, group: Group, result: str | None = None) -> Point:
-        self._points.append(Point(position, group.mean(result or self._result), not group.left_out))
+        self._points.append(Point(position, group.mean(result or self._result).scaled(self._scale), not group.left_out))
         return self._points[-1]
 
     def _draw_names(self) -> Axes:
@@ -124,7 +124,7 @@ class _Trend:
         row_of = {group: index for index, row in enumerate(rows) for group in row}
         for index, line in enumerate(lines):
             if points := [self._point(row_of[g] + 0.7 * ((index + 0.5) / len(lines) - 0.5), g) for g in line]:
-                handle = drawing.draw_points(axes, points, series_style(index) | {"linestyle": ""}, self._scale, True)
+                handle = drawing.draw_points(axes, points, series_style(index, linestyle=""), sideways=True)
                 self._entries[describe(line[0], self._legend_keys, self._names)] = handle
         stride = len(rows) // (_NAMED_ROWS + 1) * 4 or 1
         axes.set_yticks(range(0, len(rows), stride), labels[::stride])
@@ -140,11 +140,11 @@ class _Trend:
             numeric = sorted((g for g in line if is_number(g.value(key))), key=lambda g: in_order(g.value(key)))
             if numeric:
                 numeric_lines.append(numeric)
-                before = len(axes.lines)
+                before = set(axes.get_children())
                 self._draw_line(
                     axes, numeric, self._result, describe(line[0], self._legend_keys, self._names), line_index
                 )
-                artists.append(axes.lines[before:])
+                artists.append(set(axes.get_children()) - before)
             for position, same in enumerate(_split([group for group in line if group not in numeric], [key])):
                 is_first = position == 0 and not numeric
                 self._draw_named_value(axes, same, line_index if is_first else index)
@@ -166,11 +166,11 @@ class _Trend:
     def _draw_line(self, axes: Axes, groups: list[Group], result: str, label: str, index: int) -> None:
         points = [self._point(group.value(self._key), group, result) for group in groups]
         if result != self._result:  # a bound: its bars would cover those of the measurement
-            points = [replace(p, interval=p.interval and p.interval._replace(low=None, high=None)) for p in points]
+            points = [point._replace(interval=Interval(point.interval.mean)) for point in points]
         style = series_style(index) | ({} if self._is_joined else {"linestyle": "", "markersize": 2.5})
         if not label and len({is_number(group.value(self._key)) for group in self._groups}) > 1:
             label = f"fixed {self._names[self._key]}"
-        self._entries[label] = drawing.draw_points(axes, points, style, self._scale)
+        self._entries[label] = drawing.draw_points(axes, points, style)
 
     def _draw_bounds(self, axes: Axes, groups: list[Group], index: int) -> None:
         for offset, bound in enumerate((BOUND, BOUND_PAPER)):
@@ -187,21 +187,18 @@ class _Trend:
         is_rule = self._key == THRESHOLD and groups[0].value(THRESHOLD) is not ABSENT
         self._entries[f"{label} (no finished run)"] = Line2D([], [], linestyle="")
         for group in groups:
-            interval, chosen = group.mean(self._result), _thresholds(group)
+            interval, chosen = group.mean(self._result).scaled(self._scale), _thresholds(group)
             if is_rule and chosen:
                 points = [self._point(fmean(chosen), group)]
-                handle = drawing.draw_points(axes, points, style | {"linestyle": "", "markersize": 5}, self._scale)
+                handle = drawing.draw_points(axes, points, style | {"linestyle": "", "markersize": 5})
                 if interval:
-                    level = [self._scale * interval.mean] * 2
-                    axes.plot([min(chosen), max(chosen)], level, color=style["color"], linewidth=0.7)
+                    axes.plot([min(chosen), max(chosen)], [interval.mean] * 2, color=style["color"], linewidth=0.7)
                 if (note := "A rule is drawn at its mean threshold, with the range over seeds.") not in self._notes:
                     self._notes.append(note)
             elif interval:
-                handle = axes.axhline(self._scale * interval.mean, color=style["color"], linestyle=style["linestyle"])
-                if interval.low is not None and interval.high is not None:  # a band would hide the other series
-                    ends = [self._scale * interval.low, self._scale * interval.high]
-                    bar = {"color": style["color"], "linewidth": 0.7, "marker": "_", "scalex": False}
-                    axes.plot([0.01 + 0.012 * (index % 8)] * 2, ends, transform=axes.get_yaxis_transform(), **bar)
+                handle = axes.axhline(interval.mean, color=style["color"], linestyle=style["linestyle"])
+                bar = {"color": style["color"], "linewidth": 0.7, "marker": "_", "scalex": False}  # a band hides more
+                axes.plot([0.01 + 0.012 * (index % 8)] * 2, interval[1:], transform=axes.get_yaxis_transform(), **bar)
             else:
                 continue
             self._entries.pop(f"{label} (no finished run)", None)

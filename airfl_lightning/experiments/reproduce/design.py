@@ -20,6 +20,10 @@ FIT_FROM_NUM_CLIENTS = 40
 FIT_UP_TO_RHO = 0.2
 FIT_UP_TO_NOISE_DBM = -60.0
 
+DIVERGENCE_LABEL = r"Weight divergence $\Delta^2/G^2$"
+RHO_LABEL = r"CSI accuracy $\rho$"
+THRESHOLD_LABEL = r"Truncation threshold $\gamma$"
+
 # The name of a rule or of another scheme, or a fixed threshold.
 Scheme = str | float
 BASELINES: tuple[Scheme, ...] = ("communication", "computation", FIXED_THRESHOLD, "full_power")
@@ -91,6 +95,16 @@ class Form:
 
     def against_noise(self, rho: float) -> list[Setting]:
         return [Setting("divergence", rho=rho, noise_dbm=noise_dbm) for noise_dbm in self.floor_noises_dbm]
+
+    def fit_in_clients(self) -> dict[float, Setting]:
+        return {s.num_clients: s for s in self.against_clients() if s.num_clients >= FIT_FROM_NUM_CLIENTS}
+
+    def fit_in_rho(self) -> dict[float, Setting]:
+        return {s.rho: s for s in self.against_rho() if s.rho <= FIT_UP_TO_RHO}
+
+    def fit_in_snr(self, rho: float) -> dict[float, Setting]:
+        """By 1/σ², in 1/mW."""
+        return {10 ** (-s.noise_dbm / 10): s for s in self.against_noise(rho) if s.noise_dbm <= FIT_UP_TO_NOISE_DBM}
 
     def divergence_settings(self) -> list[Setting]:
         axes = (self.against_clients(), self.against_rho(), self.against_noise(RHO), self.against_noise(1.0))

@@ -1,63 +1,74 @@
 """The verdicts on what training achieves. Every difference is between runs with the same seed."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from airfl_lightning.experiments.reproduce import design
-from airfl_lightning.experiments.reproduce.decision import NEGATIVE, POSITIVE, Region, Verdict, sampled
-from airfl_lightning.experiments.reproduce.design import NOISES_DBM, Scheme, Setting, scheme_name
-from airfl_lightning.experiments.reproduce.results import Results
+from airfl_lightning.experiments.reproduce.design import NOISES_DBM, Setting, scheme_name
+from airfl_lightning.experiments.reproduce.results import MEASURED, Results
+from airfl_lightning.experiments.results.runs import ACCURACY
+from airfl_lightning.experiments.results.verdicts import NEGATIVE, POSITIVE, Region, Verdict
 
 
-def _lead_points(results: Results, one: Setting, other: Setting, seeds: int | None = None) -> np.ndarray:
-    return 100 * (results.values(one, "accuracy", seeds) - results.values(other, "accuracy", seeds))
+def in_the_paper(results: Results) -> Iterator[Verdict]:
+    yield from _paper_rule_leads(results, design.PAPER_NOISE_DBM)
+    yield _full_power_suffers(results)
 
 
-def _paper_rule_leads(results: Results, claim: str, noise_dbm: float, others: tuple[Scheme, ...]) -> Verdict:
-    leads = {
-        f"ρ = {rho:g}, over {scheme_name(other)}": _lead_points(
-            results, Setting("accuracy", "paper", rho, noise_dbm), Setting("accuracy", other, rho, noise_dbm)
-        )
-        for rho in results.form.accuracy_rhos
-        for other in others
+def further(results: Results) -> Iterator[Verdict]:
+    yield _lower_threshold_in_accuracy(results)
+    yield from _paper_rule_leads(results, design.HIGH_NOISE_DBM)
+    for scheme in ("optimal", "regularized"):
+        yield from (_lowers_divergence(results, scheme, noise_dbm) for noise_dbm in NOISES_DBM)
+        yield from (_raises_accuracy(results, scheme, noise_dbm) for noise_dbm in NOISES_DBM)
+
+
+def lead_points(results: Results, one: Setting, other: Setting, seeds: int | None = None) -> np.ndarray:
+    return 100 * (results.values(one, ACCURACY, seeds) - results.values(other, ACCURACY, seeds))
+
+
+def _paper_rule_leads(results: Results, noise_dbm: float) -> Iterator[Verdict]:
+    """The middle of the rise and fall is the paper's rule: picking the best of the grid would bias the lead upwards."""
+    claims = {
+        "Accuracy rises and then falls with γ": (results.form.thresholds[0], results.form.thresholds[-1]),
+        "The proposed threshold beats every baseline": design.BASELINES,
     }
-    if noise_dbm != design.PAPER_NOISE_DBM:
-        claim += f", at {noise_dbm:g} dBm"
-    return Verdict(claim, "accuracy lead of the paper rule, in points", POSITIVE, sampled(leads))
+    papers = [Setting("accuracy", "paper", rho, noise_dbm) for rho in results.form.accuracy_rhos]
+    where = "" if noise_dbm == design.PAPER_NOISE_DBM else f", at {noise_dbm:g} dBm"
+    for claim, others in claims.items():
+        leads = {
+            f"ρ = {paper.rho:g}, over {scheme_name(other)}": lead_points(results, paper, paper._replace(scheme=other))
+            for paper in papers
+            for other in others
+        }
+        yield Verdict(claim + where, "accuracy lead of the paper rule, in points", POSITIVE, leads)
 
 
-def rise_and_fall(results: Results, noise_dbm: float = design.PAPER_NOISE_DBM) -> Verdict:
-    """The middle point is the paper's rule: picking the best of the grid would bias the lead upwards."""
-    ends = results.form.thresholds[0], results.form.thresholds[-1]
-    return _paper_rule_leads(results, "Accuracy rises and then falls with γ", noise_dbm, ends)
-
-
-def beats_every_baseline(results: Results, noise_dbm: float = design.PAPER_NOISE_DBM) -> Verdict:
-    return _paper_rule_leads(results, "The proposed threshold beats every baseline", noise_dbm, design.BASELINES)
-
-
-def full_power_suffers(results: Results) -> Verdict:
+def _full_power_suffers(results: Results) -> Verdict:
     def cost_of_shards(scheme: str) -> np.ndarray:
         iid, shards = (Setting("accuracy", scheme, partition=partition) for partition in design.PARTITIONS)
-        return _lead_points(results, iid, shards, results.form.partition_seeds)
+        return lead_points(results, iid, shards, results.form.partition_seeds)
 
     costs = {
         "full power": cost_of_shards("full_power"),
         "full power, beyond the paper rule's loss": cost_of_shards("full_power") - cost_of_shards("paper"),
     }
-    quantity = "accuracy lost from IID to shards, in points"
-    return Verdict("Full power suffers from non-IID data", quantity, POSITIVE, sampled(costs))
+    return Verdict(
+        "Full power suffers from non-IID data", "accuracy lost from IID to shards, in points", POSITIVE, costs
+    )
 
 
-def lower_threshold_in_accuracy(results: Results) -> Verdict:
+def _lower_threshold_in_accuracy(results: Results) -> Verdict:
     def best_decade(rho: float, noise_dbm: float) -> np.ndarray:
-        accuracies = np.array([results.values(s, "accuracy") for s in results.form.against_threshold(rho, noise_dbm)])
+        accuracies = np.array([results.values(s, ACCURACY) for s in results.form.against_threshold(rho, noise_dbm)])
         is_best = accuracies == accuracies.max(axis=0)  # thresholds that tie share the place
         return np.log10(results.form.thresholds) @ is_best / is_best.sum(axis=0)
 
     worst, best = results.form.accuracy_rhos[0], results.form.accuracy_rhos[-1]
     shifts = {f"{noise:g} dBm": best_decade(best, noise) - best_decade(worst, noise) for noise in NOISES_DBM}
     quantity = f"change of log₁₀ γ from ρ = {worst:g} to {best:g}"
-    return Verdict("The most accurate γ of the grid falls with better CSI", quantity, NEGATIVE, sampled(shifts))
+    return Verdict("The most accurate γ of the grid falls with better CSI", quantity, NEGATIVE, shifts)
 
 
 def _against_paper_rule(results: Results, scheme: str, noise_dbm: float) -> dict[str, tuple[Setting, Setting]]:
@@ -67,17 +78,17 @@ def _against_paper_rule(results: Results, scheme: str, noise_dbm: float) -> dict
     }
 
 
-def lowers_divergence(results: Results, scheme: str, noise_dbm: float) -> Verdict:
+def _lowers_divergence(results: Results, scheme: str, noise_dbm: float) -> Verdict:
     ratios = {
-        label: results.values(ours, "measured") / results.values(theirs, "measured")
+        label: results.values(ours, MEASURED) / results.values(theirs, MEASURED)
         for label, (ours, theirs) in _against_paper_rule(results, scheme, noise_dbm).items()
     }
     claim = f"{scheme_name(scheme).capitalize()} has less Δ² than the paper rule, at {noise_dbm:g} dBm"
-    return Verdict(claim, "ratio of the measured Δ²/G²", Region(high=1), sampled(ratios))
+    return Verdict(claim, "ratio of the measured Δ²/G²", Region(high=1), ratios)
 
 
-def raises_accuracy(results: Results, scheme: str, noise_dbm: float) -> Verdict:
+def _raises_accuracy(results: Results, scheme: str, noise_dbm: float) -> Verdict:
     pairs = _against_paper_rule(results, scheme, noise_dbm)
-    leads = {label: _lead_points(results, *pair) for label, pair in pairs.items()}
+    leads = {label: lead_points(results, *pair) for label, pair in pairs.items()}
     claim = f"{scheme_name(scheme).capitalize()} is more accurate than the paper rule, at {noise_dbm:g} dBm"
-    return Verdict(claim, "accuracy lead, in points", POSITIVE, sampled(leads))
+    return Verdict(claim, "accuracy lead, in points", POSITIVE, leads)

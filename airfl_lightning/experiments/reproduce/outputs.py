@@ -1,18 +1,29 @@
 """Writing the figures, their data and the page of verdicts."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from airfl_lightning.experiments.figures import paper_style, save_figure
-from airfl_lightning.experiments.reproduce import accuracy_figures, divergence_figures, tables, theory_figures
-from airfl_lightning.experiments.reproduce.decision import Verdict
+from airfl_lightning.experiments.reproduce import (
+    accuracy_figures,
+    design,
+    divergence_figures,
+    learning_claims,
+    theory_claims,
+    theory_figures,
+    trials,
+)
 from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
-from airfl_lightning.experiments.reproduce.page import render_page
-from airfl_lightning.experiments.reproduce.results import Results
-from airfl_lightning.experiments.reproduce.verdicts import further_verdicts, paper_verdicts
+from airfl_lightning.experiments.reproduce.results import CHANCE_ACCURACY, PER_G2, Results
+from airfl_lightning.experiments.results import labels
+from airfl_lightning.experiments.results.figures import paper_style, save_figure
+from airfl_lightning.experiments.results.files import csv_text, render
+from airfl_lightning.experiments.results.runs import ACCURACY
+from airfl_lightning.experiments.results.verdicts import Verdict
 from airfl_lightning.runs.storage import write_atomically, writing
 
 PAGE = "verdicts.md"
@@ -54,29 +65,67 @@ _FIGURES: dict[str, tuple[Callable[[Results], Figure], str]] = {
 }
 
 
+def judge(results: Results) -> tuple[list[Verdict], list[Verdict]]:
+    """The paper's claims, at its own noise. Then controls, the high noise level, and this package's own claims."""
+    paper = [*theory_claims.in_the_paper(results), *learning_claims.in_the_paper(results)]
+    return paper, [*theory_claims.further(results), *learning_claims.further(results)]
+
+
 def write_outputs(results: Results, out: Path) -> list[Verdict]:
     """Returns the verdicts on the paper's claims. The page is written last, so it exists only beside its figures."""
-    paper, further = paper_verdicts(results), further_verdicts(results)
+    paper, further = judge(results)
     with writing(out):
         for folder in ("data", "figures"):
             (out / folder).mkdir(parents=True, exist_ok=True)
         (out / PAGE).unlink(missing_ok=True)
     data = {
-        "runs": tables.runs(results),
-        "xi": tables.xi(results),
-        "best-threshold": tables.best_threshold(results),
-        "objective": tables.objective(results),
-        "convergence": tables.convergence(results),
-        "checks": tables.checks(paper + further),
+        "runs": _run_rows(results),
+        "xi": results.xi,
+        "best-threshold": results.best_thresholds,
+        "objective": results.objectives,
+        "convergence": results.convergence,
+        "checks": _check_rows(paper + further),
     }
     for name, rows in data.items():
-        write_atomically(out / "data" / f"{name}.csv", tables.as_csv(rows))
+        write_atomically(out / "data" / f"{name}.csv", csv_text(rows))
     with paper_style():
         for name, (draw, _) in _FIGURES.items():
             figure = draw(results)
             if results.form.caveat:
                 figure.suptitle(results.form.caveat, fontsize=6, color="firebrick")
             save_figure(figure, out / "figures" / name)
-    captions = {name: caption for name, (_, caption) in _FIGURES.items()}
-    write_atomically(out / PAGE, render_page(results, paper, further, captions))
+    write_atomically(out / PAGE, render_page(results, paper, further))
     return paper
+
+
+def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Verdict]) -> str:
+    counts = {setting: sum(run.state == "diverged" for run in group.runs) for setting, group in results.groups.items()}
+    return render(
+        "reproduce/verdicts.md.jinja",
+        results=results,
+        form=results.form,
+        design=design,
+        trials=trials,
+        labels=labels,
+        chance_accuracy=CHANCE_ACCURACY,
+        paper=paper,
+        further=further,
+        captions={name: caption for name, (_, caption) in _FIGURES.items()},
+        diverged={setting: count for setting, count in counts.items() if count},
+    )
+
+
+def _run_rows(results: Results) -> Iterator[dict[str, Any]]:
+    columns = {"threshold": "threshold", "accuracy": ACCURACY} | {name: name for name in PER_G2.values()}
+    for setting, group in results.groups.items():
+        for run in group.runs:
+            values = {column: run.results.get(name) for column, name in columns.items()}
+            yield setting._asdict() | {"seed": run.seed, "status": run.state} | values
+
+
+def _check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
+    for verdict in verdicts:
+        low, high = (end if math.isfinite(end) else None for end in verdict.region)
+        claim = {"claim": verdict.claim, "quantity": verdict.quantity, "allowed_low": low, "allowed_high": high}
+        for label, interval, samples, outcome in verdict.checks:
+            yield claim | {"label": label, **interval._asdict(), "samples": samples, "outcome": outcome}

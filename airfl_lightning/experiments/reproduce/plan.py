@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from airfl_lightning.experiments.reproduce.closed_forms import best_thresholds, objectives
+from airfl_lightning.experiments.reproduce import untrained
 from airfl_lightning.experiments.reproduce.design import NUM_CLIENTS, Form, Setting
-from airfl_lightning.experiments.reproduce.results import Results, read_run
+from airfl_lightning.experiments.reproduce.results import Results, convergence_table, read_trial
 from airfl_lightning.experiments.reproduce.smoothness import softmax_smoothness
 from airfl_lightning.experiments.reproduce.trials import CONVERGENCE_DATASET, expand_trials
-from airfl_lightning.experiments.reproduce.xi import simulate_xi
+from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.sweep import Trial
 
 RUNS_FOLDER = "runs"
@@ -27,16 +27,18 @@ class Plan:
 
     def collect(self, runs_dir: Path) -> Results:
         """Read every trial, and run the experiments that train nothing. A trial that has not ended is refused."""
+        groups = {
+            setting: Group(0, [read_trial(runs_dir / trial.folder_name) for trial in trials])
+            for setting, trials in self.by_setting.items()
+        }
         return Results(
             form=self.form,
             smoothness=self.smoothness,
-            runs={
-                setting: [read_run(runs_dir / trial.folder_name) for trial in trials]
-                for setting, trials in self.by_setting.items()
-            },
-            xi=simulate_xi(self.form.xi_batches, self.form.xi_batch_size),
-            best_thresholds=best_thresholds(),
-            objectives=objectives(),
+            groups=groups,
+            xi=untrained.simulate_xi(self.form.xi_batches, self.form.xi_batch_size),
+            best_thresholds=untrained.best_thresholds(),
+            objectives=untrained.objectives(),
+            convergence=convergence_table(groups),
         )
 
 

@@ -1,96 +1,75 @@
 """What the experiments measured. Every figure, table and verdict is a function of this."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
 
 import numpy as np
+import pandas as pd
 
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.reproduce.closed_forms import ThresholdCurve
 from airfl_lightning.experiments.reproduce.design import Form, Setting
-from airfl_lightning.experiments.reproduce.xi import XiMoments
-from airfl_lightning.runs.folder import RunFolder
-from airfl_lightning.runs.metrics import Row, read_metrics
+from airfl_lightning.experiments.results.groups import Group
+from airfl_lightning.experiments.results.runs import ACCURACY, DIVERGENCES, Run, read_run
 
 CHANCE_ACCURACY = 0.1
-DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """One trial that has ended. A value that it lacks is NaN, which leaves a check undecided.
-
-    Attributes:
-        accuracy: After the last round; chance if the run diverged.
-        measured: The mean over the logged rounds of ‖ĝ − g‖² / G², and likewise the next three.
-        mean_squared_gradient_norm: By the number of rounds M; only in the convergence study, like the next.
-    """
-
-    diverged: bool = False
-    threshold: float = math.nan
-    accuracy: float = math.nan
-    measured: float = math.nan
-    expected: float = math.nan
-    bound: float = math.nan
-    bound_paper: float = math.nan
-    mean_squared_gradient_norm: Mapping[int, float] = field(default_factory=dict)
-    convergence_bound: Mapping[int, float] = field(default_factory=dict)
+PER_G2 = {name: f"{name.partition('/')[2]}_per_g2" for name in DIVERGENCES}
+MEASURED, _, BOUND, BOUND_PAPER = PER_G2.values()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Results:
-    """``runs`` holds each setting's runs in the order of their seeds."""
+    """``groups`` holds each setting's runs in the order of their seeds. Each table is also a file under data/."""
 
     form: Form
     smoothness: float
-    runs: Mapping[Setting, Sequence[Run]]
-    xi: Mapping[tuple[float, float], XiMoments]
-    best_thresholds: Mapping[ThresholdCurve, np.ndarray]
-    objectives: Mapping[tuple[float, float], np.ndarray]
+    groups: Mapping[Setting, Group]
+    xi: pd.DataFrame
+    best_thresholds: pd.DataFrame
+    objectives: pd.DataFrame
+    convergence: pd.DataFrame
 
     def values(self, setting: Setting, name: str, seeds: int | None = None) -> np.ndarray:
-        """One field of ``Run`` for the first ``seeds`` seeds, so that any two such arrays are paired."""
-        return np.array([getattr(self.runs[setting][seed], name) for seed in range(seeds or self.form.seeds)])
+        """A result for the first ``seeds`` seeds, so that any two such arrays are paired. NaN where a run lacks it."""
+        runs = self.groups[setting].runs[: seeds or self.form.seeds]
+        return np.array([run.results.get(name, math.nan) for run in runs])
 
-    def curves(self, setting: Setting, name: str, rounds: Sequence[int]) -> np.ndarray:
-        """One of the two convergence fields, [seeds, rounds]."""
-        return np.array([[curve.get(index, math.nan) for index in rounds] for curve in self.values(setting, name)])
+    def curves(self, setting: Setting, name: str) -> pd.DataFrame:
+        """A column of ``convergence``, [rounds, seeds]."""
+        table = self.convergence
+        rows = table[(table["rho"] == setting.rho) & (table["noise_dbm"] == setting.noise_dbm)]
+        rounds, seeds = range(1, self.form.convergence_rounds[-1] + 1), range(self.form.seeds)
+        return rows.pivot(index="rounds", columns="seed", values=name).reindex(index=rounds, columns=seeds)
+
+    def slopes(self, settings: Mapping[float, Setting]) -> np.ndarray:
+        """For each seed, the least-squares slope of log(Δ²/G²) in the logarithm of the keys."""
+        centred = np.log(list(settings)) - np.log(list(settings)).mean()
+        return centred @ np.log([self.values(setting, MEASURED) for setting in settings.values()]) / (centred @ centred)
 
 
-def read_run(path: Path) -> Run:
+def read_trial(path: Path) -> Run:
     """Raises InputError unless the folder holds a whole result: a partial one must not reach a verdict."""
-    folder = RunFolder(path)
-    summary = folder.read_summary()
-    status = summary["status"] if summary else "missing"
-    if summary is None or status not in ("finished", "diverged"):
-        raise InputError(f"the trial in {path} is {status}, so there is no verdict. Run the same command again.")
-    rows = list(read_metrics(folder.metrics_path))
-    diverged = status == "diverged"
-    if not diverged and not (rows and rows[-1]["round"] == summary["rounds"] and "val/accuracy" in rows[-1]):
-        raise InputError(f"{folder.metrics_path} lacks its last round. Remove {path} and run the same command again.")
-    measured, expected, bound, bound_paper = (_per_unit_gradient(rows, name) for name in DIVERGENCES)
-    return Run(
-        diverged=diverged,
-        threshold=summary["threshold"] or math.nan,
-        accuracy=CHANCE_ACCURACY if diverged else rows[-1]["val/accuracy"],
-        measured=measured,
-        expected=expected,
-        bound=bound,
-        bound_paper=bound_paper,
-        mean_squared_gradient_norm=_by_round(rows, "convergence/mean_squared_gradient_norm"),
-        convergence_bound=_by_round(rows, "convergence/bound"),
-    )
+    run = read_run(path, path.name)
+    if run.state == "damaged":
+        raise InputError(f"the trial in {path} is damaged: {run.note}. Remove it and run the same command again.")
+    if run.state not in ("finished", "diverged"):
+        raise InputError(f"the trial in {path} is {run.state}, so there is no verdict. Run the same command again.")
+    # G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio.
+    table = run.read_rounds().replace([math.inf, -math.inf], math.nan)
+    norms = table["aircomp/gradient_bound"].replace(0, math.nan)
+    run.results |= {short: (table[name] / norms / norms).mean() for name, short in PER_G2.items()}
+    if run.state == "diverged":
+        run.results[ACCURACY] = CHANCE_ACCURACY
+    return run
 
 
-def _per_unit_gradient(rows: Sequence[Row], name: str) -> float:
-    """G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio."""
-    pairs = [(row.get(f"divergence/{name}", math.nan), row.get("aircomp/gradient_bound", math.nan)) for row in rows]
-    ratios = [value / norm / norm for value, norm in pairs if math.isfinite(value) and 0 < norm < math.inf]
-    return fmean(ratios) if ratios else math.nan
-
-
-def _by_round(rows: Sequence[Row], name: str) -> dict[int, float]:
-    return {int(row["round"]): row[name] for row in rows if name in row}
+def convergence_table(groups: Mapping[Setting, Group]) -> pd.DataFrame:
+    columns = {f"convergence/{name}": name for name in ("mean_squared_gradient_norm", "bound")}
+    tables = {
+        (setting.rho, setting.noise_dbm, run.seed): run.read_rounds().reindex(columns=list(columns)).dropna(how="all")
+        for setting, group in groups.items()
+        for run in group.runs
+        if setting.study == "convergence"
+    }
+    return pd.concat(tables, names=["rho", "noise_dbm", "seed", "rounds"]).rename(columns=columns).reset_index()

@@ -1,11 +1,12 @@
 """The verdicts on the lemmas, the theorems and the remarks on them."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from airfl_lightning import theory
-from airfl_lightning.experiments.reproduce import closed_forms, design, slopes
-from airfl_lightning.experiments.reproduce.decision import NEGATIVE, POSITIVE, Region, Verdict, computed, sampled
-from airfl_lightning.experiments.reproduce.results import Results
+from airfl_lightning.experiments.reproduce import design
+from airfl_lightning.experiments.reproduce.results import BOUND, BOUND_PAPER, MEASURED, Results
+from airfl_lightning.experiments.results.verdicts import NEGATIVE, POSITIVE, Region, Verdict
 
 MEAN_MARGIN = 0.02
 VARIANCE_MARGIN = 0.05
@@ -17,96 +18,76 @@ FLOOR_MARGIN = 0.1
 _WITHIN_BOUND = Region(high=1 + BOUND_MARGIN)
 
 
-def unbiasedness(results: Results) -> Verdict:
-    means = {f"ρ = {rho:g}, γ = {gamma:g}": moments.means for (rho, gamma), moments in results.xi.items()}
-    return Verdict("Lemma 1: the aggregate is unbiased", "mean of ξ", Region.around(1, MEAN_MARGIN), sampled(means))
+def in_the_paper(results: Results) -> Iterator[Verdict]:
+    batches = {f"ρ = {rho:g}, γ = {gamma:g}": rows for (rho, gamma), rows in results.xi.groupby(["rho", "threshold"])}
+    means = {label: rows["mean"] for label, rows in batches.items()}
+    yield Verdict("Lemma 1: the aggregate is unbiased", "mean of ξ", Region.around(1, MEAN_MARGIN), means)
+    ratios = {label: rows["variance"] / rows["closed_form_variance"] for label, rows in batches.items()}
+    yield Verdict("Lemma 2: the variance of ξ", "simulated ÷ closed form", Region.around(1, VARIANCE_MARGIN), ratios)
+    yield _divergence_bound(results, "Theorem 1: Δ² ≤ G² (V + N)/K²", BOUND_PAPER)
+    slopes = {f"ρ ≤ {design.FIT_UP_TO_RHO:g}": results.slopes(results.form.fit_in_rho())}
+    yield Verdict("Δ² grows as 1/ρ²", "log-log slope in ρ", Region.around(-2, RATE_MARGIN), slopes)
+    yield _rate_in_clients(results, "Δ² falls as 1/K²", -2)
+    floor = Region.around(0, FLOOR_MARGIN)
+    yield _slope_in_snr(results, "With imperfect CSI, Δ² has a floor at high SNR", design.RHO, floor)
+    yield _convergence(results)
+    yield _convexity(results)
+    yield _lower_threshold_for_better_csi(results)
 
 
-def xi_variance(results: Results) -> Verdict:
-    ratios = {
-        f"ρ = {rho:g}, γ = {gamma:g}": np.array(moments.variances) / theory.xi_variance(gamma, rho)
-        for (rho, gamma), moments in results.xi.items()
-    }
-    region = Region.around(1, VARIANCE_MARGIN)
-    return Verdict("Lemma 2: the variance of ξ", "simulated ÷ closed form", region, sampled(ratios))
+def further(results: Results) -> Iterator[Verdict]:
+    yield _divergence_bound(results, "Theorem 1 corrected: Δ² ≤ G² (V/K + N/K²)", BOUND)
+    yield _rate_in_clients(results, "Δ² falls as 1/K", -1)
+    yield _slope_in_snr(results, "With perfect CSI, Δ² keeps falling", 1.0, Region(high=-FLOOR_MARGIN))
 
 
 def _divergence_bound(results: Results, claim: str, name: str) -> Verdict:
     ratios = {
-        f"K = {s.num_clients}, ρ = {s.rho:g}, {s.noise_dbm:g} dBm": results.values(s, "measured")
+        f"K = {s.num_clients}, ρ = {s.rho:g}, {s.noise_dbm:g} dBm": results.values(s, MEASURED)
         / results.values(s, name)
         for s in results.form.divergence_settings()
     }
-    return Verdict(claim, "measured Δ² ÷ bound", _WITHIN_BOUND, sampled(ratios))
-
-
-def printed_bound(results: Results) -> Verdict:
-    return _divergence_bound(results, "Theorem 1: Δ² ≤ G² (V + N)/K²", "bound_paper")
-
-
-def corrected_bound(results: Results) -> Verdict:
-    return _divergence_bound(results, "Theorem 1 corrected: Δ² ≤ G² (V/K + N/K²)", "bound")
-
-
-def rate_in_rho(results: Results) -> Verdict:
-    checks = sampled({f"ρ ≤ {design.FIT_UP_TO_RHO:g}": slopes.in_rho(results).slopes})
-    return Verdict("Δ² grows as 1/ρ²", "log-log slope in ρ", Region.around(-2, RATE_MARGIN), checks)
+    return Verdict(claim, "measured Δ² ÷ bound", _WITHIN_BOUND, ratios)
 
 
 def _rate_in_clients(results: Results, claim: str, slope: float) -> Verdict:
-    checks = sampled({f"K ≥ {design.FIT_FROM_NUM_CLIENTS}": slopes.in_clients(results).slopes})
-    return Verdict(claim, "log-log slope in K", Region.around(slope, RATE_MARGIN), checks)
-
-
-def printed_rate_in_clients(results: Results) -> Verdict:
-    return _rate_in_clients(results, "Δ² falls as 1/K²", -2)
-
-
-def corrected_rate_in_clients(results: Results) -> Verdict:
-    return _rate_in_clients(results, "Δ² falls as 1/K", -1)
+    slopes = {f"K ≥ {design.FIT_FROM_NUM_CLIENTS}": results.slopes(results.form.fit_in_clients())}
+    return Verdict(claim, "log-log slope in K", Region.around(slope, RATE_MARGIN), slopes)
 
 
 def _slope_in_snr(results: Results, claim: str, rho: float, region: Region) -> Verdict:
-    checks = sampled({f"ρ = {rho:g}, σ² ≤ {design.FIT_UP_TO_NOISE_DBM:g} dBm": slopes.in_snr(results, rho).slopes})
-    return Verdict(claim, "log-log slope in the SNR", region, checks)
+    slopes = {f"ρ = {rho:g}, σ² ≤ {design.FIT_UP_TO_NOISE_DBM:g} dBm": results.slopes(results.form.fit_in_snr(rho))}
+    return Verdict(claim, "log-log slope in the SNR", region, slopes)
 
 
-def error_floor(results: Results) -> Verdict:
-    claim = "With imperfect CSI, Δ² has a floor at high SNR"
-    return _slope_in_snr(results, claim, design.RHO, Region.around(0, FLOOR_MARGIN))
-
-
-def no_floor_with_perfect_csi(results: Results) -> Verdict:
-    return _slope_in_snr(results, "With perfect CSI, Δ² keeps falling", 1.0, Region(high=-FLOOR_MARGIN))
-
-
-def convergence(results: Results) -> Verdict:
-    rounds, ratios = results.form.convergence_rounds, {}
+def _convergence(results: Results) -> Verdict:
+    ratios = {}
     for setting in results.form.convergence_settings():
-        norms = results.curves(setting, "mean_squared_gradient_norm", rounds)
-        bounds = results.curves(setting, "convergence_bound", rounds)
-        # The theorem compares two expectations, so this is the ratio of the means, linearised (the delta method).
-        mean_bounds = np.where(bounds.mean(axis=0) > 0, bounds.mean(axis=0), np.nan)
-        ratio = norms.mean(axis=0) / mean_bounds
-        for count, sample in zip(rounds, (ratio + (norms - ratio * bounds) / mean_bounds).T, strict=True):
-            ratios[f"ρ = {setting.rho:g}, {setting.noise_dbm:g} dBm, M = {count}"] = sample
-    return Verdict("Theorem 2: the convergence bound", "mean ‖∇F‖² ÷ bound", _WITHIN_BOUND, sampled(ratios))
+        curves = results.curves(setting, "mean_squared_gradient_norm"), results.curves(setting, "bound")
+        for rounds in results.form.convergence_rounds:
+            norms, bounds = (curve.loc[rounds].to_numpy() for curve in curves)
+            # The theorem compares two expectations, so this is the ratio of the means, linearised (the delta method).
+            mean_bound = bounds.mean() if bounds.mean() > 0 else np.nan
+            ratio = norms.mean() / mean_bound
+            label = f"ρ = {setting.rho:g}, {setting.noise_dbm:g} dBm, M = {rounds}"
+            ratios[label] = ratio + (norms - ratio * bounds) / mean_bound
+    return Verdict("Theorem 2: the convergence bound", "mean ‖∇F‖² ÷ bound", _WITHIN_BOUND, ratios)
 
 
-def convexity(results: Results) -> Verdict:
-    x, gaps = closed_forms.OBJECTIVE_THRESHOLDS, {}
-    for (rho, snr_db), h in results.objectives.items():
-        chords = h[:-2] + (h[2:] - h[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-        gaps[f"ρ = {rho:g}, SNR {snr_db:g} dB"] = float(np.min(chords / h[1:-1] - 1))
-    return Verdict("Theorem 3: the objective h is convex", "least chord ÷ h − 1 on a grid", POSITIVE, computed(gaps))
+def _convexity(results: Results) -> Verdict:
+    gaps = {}
+    for (rho, snr_db), rows in results.objectives.groupby(["rho", "snr_db"]):
+        x, y = rows["threshold"].to_numpy(), rows["objective"].to_numpy()
+        chords = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        gaps[f"ρ = {rho:g}, SNR {snr_db:g} dB"] = np.min(chords / y[1:-1] - 1)
+    return Verdict("Theorem 3: the objective h is convex", "least chord ÷ h − 1 on a grid", POSITIVE, gaps)
 
 
-def lower_threshold_for_better_csi(results: Results) -> Verdict:
+def _lower_threshold_for_better_csi(results: Results) -> Verdict:
+    curves = results.best_thresholds.fillna(0).groupby(["rule", "snr_db", "num_clients"], sort=False)["threshold"]
     steps = {
-        f"{curve.rule} rule, SNR {curve.snr_db:g} dB" + (f", K = {curve.num_clients}" if curve.num_clients else ""): (
-            float(np.max(thresholds[1:] / thresholds[:-1] - 1))
-        )
-        for curve, thresholds in results.best_thresholds.items()
+        f"{rule} rule, SNR {snr_db:g} dB" + (f", K = {count}" if count else ""): thresholds.pct_change().max()
+        for (rule, snr_db, count), thresholds in curves
     }
     quantity = "largest relative change of the best γ per step up in ρ"
-    return Verdict("Better CSI calls for a lower threshold", quantity, NEGATIVE, computed(steps))
+    return Verdict("Better CSI calls for a lower threshold", quantity, NEGATIVE, steps)

@@ -20,8 +20,8 @@ import yaml
 from scipy import stats
 
 from airfl_lightning.cli.main import main
-from airfl_lightning.experiments.figures import series_style
 from airfl_lightning.experiments.report import output
+from airfl_lightning.experiments.results.figures import series_style
 from airfl_lightning.runs.folder import RunFolder
 
 HEADER = "round,divergence/measured,divergence/expected,divergence/bound,divergence/bound_paper,val/accuracy"
@@ -113,12 +113,11 @@ def figures(monkeypatch):
     """The figures by name, kept instead of rendered, which takes half a second each."""
     kept = {}
 
-    def keep(figure, path):
-        kept[path.name] = figure
-        for suffix in ("png", "pdf"):
-            Path(f"{path}.{suffix}").write_bytes(b"figure")
+    def keep(figure, stem):
+        kept[Path(stem).name] = figure
+        return {f"{stem}.{suffix}": b"figure" for suffix in ("png", "pdf")}
 
-    monkeypatch.setattr(output, "save_figure", keep)
+    monkeypatch.setattr(output, "figure_files", keep)
     return kept
 
 
@@ -146,7 +145,7 @@ def test_seeds_are_pooled_with_students_interval_in_the_csv_the_page_and_the_fig
     ends = 100 * np.array([t_interval(low), t_interval(high)])
     by_rho = figures[f"accuracy-by-{RHO}"]
     assert has_line(by_rho, [0.5, 0.9], ends[:, 0])
-    assert has_line(by_rho, [0.5, 0.5, np.nan, 0.9, 0.9, np.nan], [*ends[0, 1:], np.nan, *ends[1, 1:], np.nan])
+    assert np.allclose(np.array(by_rho.axes[0].collections[0].get_segments())[..., 1], ends[:, 1:])
     assert has_line(figures["accuracy-by-round"], [1, 2, 3, 4], 67 * np.array([0.25, 0.5, 0.75, 1]))
     assert has_line(figures[f"divergence-by-{RHO}"], [0.5, 0.9], [4, 14 / 3])
     assert has_line(figures["divergence-over-bounds"], [2, 2], [0.12, 1.12])

@@ -15,10 +15,10 @@ from airfl_lightning.cli import reproduce
 from airfl_lightning.cli.main import main
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.reproduce import outputs, xi
+from airfl_lightning.experiments.reproduce import outputs, untrained
 from airfl_lightning.experiments.reproduce.design import FULL, QUICK
 from airfl_lightning.experiments.reproduce.plan import Plan
-from airfl_lightning.experiments.reproduce.results import read_run
+from airfl_lightning.experiments.reproduce.results import read_trial
 from airfl_lightning.experiments.reproduce.smoothness import softmax_smoothness
 from airfl_lightning.experiments.reproduce.trials import fit_flags
 from airfl_lightning.wireless import Precoding, TruncatedInversion
@@ -64,7 +64,7 @@ def test_smoothness_is_the_largest_curvature_that_softmax_regression_can_have():
 
 def test_the_monte_carlo_sees_a_fault_in_the_scheme(monkeypatch):
     def mean_of_xi():
-        return np.mean(xi.simulate_xi(batches=2, batch_size=5000)[0.9, 0.3].means)
+        return untrained.simulate_xi(batches=2, batch_size=5000).query("rho == 0.9 and threshold == 0.3")["mean"].mean()
 
     assert mean_of_xi() == pytest.approx(1, abs=0.03)
     precode = TruncatedInversion.precode
@@ -80,36 +80,38 @@ def test_the_monte_carlo_sees_a_fault_in_the_scheme(monkeypatch):
 def write_run(status, *lines, rounds=2):
     path = Path("run")
     path.mkdir()
-    (path / "summary.json").write_text(
-        json.dumps({"format_version": 1, "status": status, "rounds": rounds, "threshold": 0.5})
-    )
+    content = {"format_version": 1, "status": status, "rounds": rounds, "threshold": 0.5, "val/accuracy": 0.8}
+    (path / "summary.json").write_text(json.dumps(content))
+    config = {"seed_everything": 0, "trainer": {"max_steps": 2, "log_every_n_steps": 1}, "data": {"dataset": "mnist"}}
+    (path / "config.yaml").write_text(json.dumps(config))
     header = "round,divergence/measured,aircomp/gradient_bound,val/accuracy"
+    header += ",divergence/expected,divergence/bound,divergence/bound_paper"
     (path / "metrics.csv").write_text("".join(f"{line}\n" for line in (header, *lines)))
     return path
 
 
 def test_each_round_is_divided_by_its_own_gradient_bound():
-    run = read_run(write_run("finished", "1,1,1,0.9", "2,300,10,0.8"))
-    assert (run.measured, run.accuracy, run.diverged) == (2, 0.8, False)
-    assert math.isnan(run.bound)
+    results = read_trial(write_run("finished", "1,1,1,0.9", "2,300,10,0.8")).results
+    assert (results["measured_per_g2"], results["val/accuracy"]) == (2, 0.8)
+    assert math.isnan(results["bound_per_g2"])
 
 
 def test_a_diverged_run_counts_as_chance_and_not_as_its_earlier_accuracy():
-    run = read_run(write_run("diverged", "1,8,2,0.9", "2,inf,1e30,", "3,nan,nan,", rounds=3))
-    assert (run.measured, run.accuracy, run.diverged) == (2, 0.1, True)
+    results = read_trial(write_run("diverged", "1,8,2,0.9", "2,inf,1e30,", "3,nan,nan,", rounds=3)).results
+    assert (results["measured_per_g2"], results["val/accuracy"]) == (2, 0.1)
 
 
-@pytest.mark.parametrize("status", ["running", "interrupted", "failed"])
-def test_a_run_that_has_not_ended_is_refused(status):
-    with pytest.raises(InputError, match=f"run is {status}"):
-        read_run(write_run(status, "1,1,1,", "2,1,1,0.9"))
+@pytest.mark.parametrize(("status", "state"), [("running", "killed"), ("interrupted",) * 2, ("failed",) * 2])
+def test_a_run_that_has_not_ended_is_refused(status, state):
+    with pytest.raises(InputError, match=f"run is {state}"):
+        read_trial(write_run(status, "1,1,1,", "2,1,1,0.9"))
 
 
 def test_a_missing_or_cut_run_is_refused():
-    with pytest.raises(InputError, match="is missing"):
-        read_run(Path("run"))
-    with pytest.raises(InputError, match="lacks its last round"):
-        read_run(write_run("finished", "1,1,1,0.9"))
+    with pytest.raises(InputError, match="is not started"):
+        read_trial(Path("run"))
+    with pytest.raises(InputError, match=r"after round 2\. Remove it"):
+        read_trial(write_run("finished", "1,1,1,0.8"))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Finding run folders, and reading what a report needs from each."""
+"""Finding run folders, and reading each one's setting, state and results."""
 
 import json
 import math
@@ -10,16 +10,15 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from airfl_lightning.config.keys import affects_numbers, flatten
+from airfl_lightning.config.keys import setting_of
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.record import FILE_NAME as SWEEP_FILE
 from airfl_lightning.experiments.sweep.record import Record
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 from airfl_lightning.runs.folder import STATUSES, RunFolder
-from airfl_lightning.runs.metrics import COLUMNS
 
 ACCURACY = "val/accuracy"
-DIVERGENCES = tuple(name for name in COLUMNS if name.startswith("divergence/"))
+DIVERGENCES = tuple(f"divergence/{name}" for name in ("measured", "expected", "bound", "bound_paper"))
 MEASURED, EXPECTED, BOUND, BOUND_PAPER = DIVERGENCES
 POWER = "aircomp/mean_power"
 RESULTS = (ACCURACY, "val/loss", *DIVERGENCES, "aircomp/active_clients", POWER, "aircomp/energy_j", "threshold")
@@ -40,10 +39,6 @@ STATES = {
     "repeat": "another run has the same settings and seed",
 }
 
-_CURVE_POINTS = 200
-
-Value = float | str | None
-
 
 @dataclass
 class Run:
@@ -52,18 +47,28 @@ class Run:
     Attributes:
         setting: The keys that decide its numbers, without the seed. Empty if its configuration is unreadable.
         results: The finite values of ``RESULTS``, as of its last round.
-        curves: By round: the accuracy, and the running mean of each divergence.
     """
 
     name: str
+    path: Path
     state: str = "damaged"
     note: str = ""
-    setting: dict[str, Value] = field(default_factory=dict)
+    setting: dict[str, Any] = field(default_factory=dict)
     seed: int | None = None
     rounds: int | None = None
     version: str | None = None
     results: dict[str, float] = field(default_factory=dict)
-    curves: dict[str, pd.Series] = field(default_factory=dict)
+
+    def read_rounds(self) -> pd.DataFrame:
+        """``metrics.csv`` by round. It is not kept, since hundreds of long runs would fill the memory."""
+        try:
+            table = pd.read_csv(RunFolder(self.path).metrics_path, dtype=float)
+            table.index = table.pop("round").astype(int)
+        except (OSError, ValueError, KeyError) as error:
+            raise InputError(f"metrics.csv cannot be read: {getattr(error, 'strerror', first_line(error))}") from error
+        if not (table.index.is_unique and table.index.is_monotonic_increasing):
+            raise InputError("the rounds of metrics.csv do not rise")
+        return table
 
 
 def read_runs(roots: Sequence[Path]) -> list[Run]:
@@ -78,7 +83,7 @@ def read_runs(roots: Sequence[Path]) -> list[Run]:
         for path in paths:
             found.setdefault(path.resolve(), Path(os.path.abspath(path)))  # noqa: PTH100, keeps a link's own name
     base = Path(os.path.commonpath([path.parent for path in found.values()]))
-    return [_read_run(RunFolder(path), str(path.relative_to(base))) for path in sorted(found.values())]
+    return [read_run(path, str(path.relative_to(base))) for path in sorted(found.values())]
 
 
 def _run_folders(root: Path) -> Iterator[Path]:
@@ -105,42 +110,35 @@ def _is_run(path: Path) -> bool:
     return folder.summary_path.exists() or (folder.config_path.exists() and folder.metrics_path.exists())
 
 
-def _read_run(folder: RunFolder, name: str) -> Run:
-    if not _is_run(folder.path):
-        has_failed = (folder.path / ERROR_FILE).exists()
-        return (
-            Run(name, "failed", f"before its first round; see {ERROR_FILE}") if has_failed else Run(name, "not started")
-        )
-    run = Run(name)
+def read_run(path: Path, name: str) -> Run:
+    """Never raises for a bad folder: its state and its note say what is wrong."""
+    if not _is_run(path):
+        if (path / ERROR_FILE).exists():
+            return Run(name, path, "failed", f"before its first round; see {ERROR_FILE}")
+        return Run(name, path, "not started")
+    run = Run(name, path)
     try:
-        _read_setting(run, folder)
-        _read_results(run, folder)
+        _read(run, RunFolder(path))
     except InputError as error:
-        run.note = str(error).replace(f"{folder.path}{os.sep}", "")
+        run.note = str(error).replace(f"{path}{os.sep}", "")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         run.note = f"a value is missing or malformed: {first_line(error)}"
     return run
 
 
-def _read_setting(run: Run, folder: RunFolder) -> None:
-    config = folder.read_config()
-    if config is None:
+def _hashable_setting(config: dict[str, Any], first_logged_round: int | None = None) -> dict[str, Any]:
+    def hashable(value: Any) -> Any:
+        if value is None or isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
+            return value
+        return json.dumps(value, sort_keys=True, ensure_ascii=False, default=str)
+
+    return {key: hashable(value) for key, value in setting_of(config, first_logged_round).items()}
+
+
+def _read(run: Run, folder: RunFolder) -> None:
+    if (config := folder.read_config()) is None:
         raise InputError("config.yaml is missing")
-    flat = flatten(config)
-    run.seed = int(flat.pop("seed_everything"))
-    # More rounds continue the same run, but their result is not that of fewer rounds.
-    run.setting = {
-        key: _hashable(value) for key, value in flat.items() if affects_numbers(key) or key == "trainer.max_steps"
-    }
-
-
-def _hashable(value: Any) -> Value:
-    if value is None or isinstance(value, str) or (type(value) in (int, float) and math.isfinite(value)):
-        return value
-    return json.dumps(value, sort_keys=True, ensure_ascii=False, default=str)
-
-
-def _read_results(run: Run, folder: RunFolder) -> None:
+    run.seed, run.setting = int(config["seed_everything"]), _hashable_setting(config)
     summary = folder.read_summary()
     is_dead = summary is not None and summary["status"] == "running" and not folder.is_in_use()
     if is_dead:
@@ -158,32 +156,11 @@ def _read_results(run: Run, folder: RunFolder) -> None:
     elif state == "finished" and rounds < float(run.setting["trainer.max_steps"] or 0):
         state = "stopped early"
     elif state == "finished":
-        table = _read_table(folder.metrics_path)
+        table = run.read_rounds()
         if not math.isclose(table[ACCURACY].get(rounds, math.nan), results.get(ACCURACY, math.nan)):
             raise InputError(f"metrics.csv and summary.json do not agree on the accuracy after round {rounds}")
         if table.index[0] > float(run.setting["trainer.log_every_n_steps"] or 1):
-            # Begun from another folder's checkpoint, so its means leave out the earlier rounds.
-            run.setting["first_logged_round"] = int(table.index[0])
-        curves = {name: table[name].dropna().expanding().mean() for name in DIVERGENCES if name in results}
-        run.curves = {name: _thinned(curve) for name, curve in (curves | {ACCURACY: table[ACCURACY].dropna()}).items()}
+            run.setting = _hashable_setting(config, first_logged_round=int(table.index[0]))
     run.version = summary.get("versions", {}).get("airfl_lightning")
     run.results = {name: value for name, value in results.items() if math.isfinite(value)}
     run.state, run.rounds = state, rounds
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    """``read_metrics`` takes several times as long, which counts with hundreds of runs."""
-    try:
-        table = pd.read_csv(path, dtype=float, usecols=["round", ACCURACY, *DIVERGENCES])
-    except (OSError, ValueError) as error:
-        raise InputError(f"metrics.csv cannot be read: {getattr(error, 'strerror', first_line(error))}") from error
-    table = table.set_index("round")
-    if not (table.index.is_unique and table.index.is_monotonic_increasing):
-        raise InputError("the rounds of metrics.csv do not rise")
-    return table
-
-
-def _thinned(curve: pd.Series) -> pd.Series:
-    """Evenly spaced points that end with the last one."""
-    stride = max(1, math.ceil(len(curve) / _CURVE_POINTS))
-    return curve.iloc[(len(curve) - 1) % stride :: stride].copy()

@@ -4,9 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-from airfl_lightning.experiments.report.groups import ABSENT, SCHEME, THRESHOLD, Group
-from airfl_lightning.experiments.report.runs import ACCURACY, BOUND, BOUND_PAPER, EXPECTED, MEASURED
-from airfl_lightning.experiments.statistics import Interval
+from airfl_lightning.experiments.results.groups import ABSENT, SCHEME, THRESHOLD, Group
+from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, EXPECTED, MEASURED
+from airfl_lightning.experiments.results.statistics import Interval
 
 DIVERGENCE_NAMES = {MEASURED: "measured", EXPECTED: "expected", BOUND: "bound", BOUND_PAPER: "paper's bound"}
 AXIS_TITLES = {
@@ -59,35 +59,42 @@ def tally(states: Mapping[str, int]) -> str:
     return ", ".join(f"{count} {state}" for state, count in states.items())
 
 
-def plus_minus(interval: Interval | None, style: str | None = None, scale: float = 1) -> str:
+def plus_minus(interval: Interval, style: str | None = None) -> str:
     """The mean and the interval's half-width, to the same decimal place: by default the mean's third digit.
 
-    >>> plus_minus(Interval(0.9, 0.895, 0.905, 3), ".2f", 100)
-    '90.00 ± 0.50'
-    >>> plus_minus(Interval(1604.2, -140.1, 3348.5, 3)), plus_minus(Interval(0.9991, 0.9989, 0.9993, 3))
+    >>> plus_minus(Interval(1604.2, -140.1, 3348.5)), plus_minus(Interval(0.9991, 0.9989, 0.9993))
     ('1604 ± 1744', '0.9991 ± 0.0002')
     """
-    if interval is None:
+    if not interval:
         return "–"
-    mean = scale * interval.mean
-    half_width = None if interval.high is None else scale * interval.high - mean
+    mean, half_width = interval.mean, interval.high - interval.mean
     if style is None and 1e-3 <= abs(mean) < 1e6:
         decimals = max(0, 2 - math.floor(math.log10(abs(mean))))
-        if half_width:  # a narrow interval must not read as zero
+        if half_width > 0:  # a narrow interval must not read as zero
             decimals = min(max(decimals, -math.floor(math.log10(half_width))), decimals + 2)
         style = f".{decimals}f"
     style = style or ".3g"
-    return format(mean, style) + ("" if half_width is None else f" ± {half_width:{style.lstrip('+')}}")
+    return format(mean, style) + ("" if math.isnan(half_width) else f" ± {half_width:{style.lstrip('+')}}")
 
 
-def from_to(interval: Interval | None) -> str:
+def from_to(interval: Interval) -> str:
     """For an interval that is not symmetric."""
-    if interval is None:
-        return "–"
-    return f"{interval.mean:.3g}" + ("" if interval.high is None else f" ({interval.low:.3g} to {interval.high:.3g})")
+    mean, low, high = interval
+    return f"{mean:.3g}" + ("" if math.isnan(high) else f" ({low:.3g} to {high:.3g})") if interval else "–"
+
+
+def in_brackets(interval: Interval) -> str:
+    """With the digits that the interval's width supports.
+
+    >>> in_brackets(Interval(1.23456, 1.2113, 1.2579))
+    '1.235 [1.211, 1.258]'
+    """
+    half_width = interval.high - interval.mean
+    decimals = min(max(1 - math.floor(math.log10(half_width)), 0), 8) if half_width else 2
+    return "{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(*interval, n=decimals)
 
 
 def extent(values: Iterable[float]) -> str:
     """The least and the largest, or one number if they read the same."""
-    ordered = sorted(values)
+    ordered = sorted(filter(math.isfinite, values))
     return " to ".join(dict.fromkeys(f"{value:.3g}" for value in ordered[:1] + ordered[-1:])) or "–"

@@ -8,12 +8,14 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from airfl_lightning.experiments.report.runs import ACCURACY, MEASURED, Run
-from airfl_lightning.experiments.statistics import Interval, mean_interval
+from airfl_lightning.experiments.results.runs import ACCURACY, DIVERGENCES, MEASURED, STATES, Run
+from airfl_lightning.experiments.results.statistics import Interval, mean_interval
 
 SCHEME, THRESHOLD = "model.scheme", "model.scheme.threshold"
 # The value of a key that a setting does not have, such as the threshold of FullPower.
 ABSENT: Any = ...
+
+_CURVE_POINTS = 200
 
 T = TypeVar("T")
 
@@ -43,28 +45,26 @@ class Group:
         return Counter(run.state for run in self.runs if run.state != "finished")
 
     def by_seed(self, name: str) -> dict[Any, float]:
-        """A result of the finished runs. Empty if one of them lacks it: the mean of the others would flatter."""
-        runs = self.finished
-        return {run.seed: run.results[name] for run in runs} if all(name in run.results for run in runs) else {}
+        """A result of the finished runs; NaN for one that lacks it."""
+        return {run.seed: run.results.get(name, math.nan) for run in self.finished}
 
-    def mean(self, name: str) -> Interval | None:
-        values = self.by_seed(name)
-        return mean_interval(values.values()) if values else None
+    def mean(self, name: str) -> Interval:
+        return mean_interval(list(self.by_seed(name).values()))
 
-    def measured_over(self, bound: str) -> Interval | None:
+    def measured_over(self, bound: str) -> Interval:
         """The measured divergence ÷ a bound, taken seed by seed, since each seed places its own clients."""
         measured, bounds = self.by_seed(MEASURED), self.by_seed(bound)
-        if not measured or not bounds or min(bounds.values()) <= 0:
-            return None
-        return mean_interval(measured[seed] / bounds[seed] for seed in measured)
+        return mean_interval([measured[seed] / (bounds[seed] or math.nan) for seed in measured])
 
-    def curve(self, name: str) -> dict[float, Interval]:
-        """The mean by round, at the rounds that every finished run logged."""
-        if not self.by_seed(name):
-            return {}
-        table = pd.concat([run.curves[name] for run in self.finished], axis=1, join="inner").sort_index()
-        rows = zip(table.index, table.to_numpy().tolist(), strict=True)
-        return {index: mean_interval(row) for index, row in rows if all(map(math.isfinite, row))}
+    def curve(self, name: str) -> pd.DataFrame:
+        """The mean, low and high at evenly spaced rounds that end with the last. A divergence is a running mean."""
+        if not self.mean(name):
+            return pd.DataFrame(columns=Interval._fields)
+        curves = [run.read_rounds()[name].dropna() for run in self.finished]
+        table = pd.concat(curves, axis=1, join="inner").sort_index()
+        table = table.expanding().mean() if name in DIVERGENCES else table
+        table = table.iloc[:: -max(1, math.ceil(len(table) / _CURVE_POINTS))].iloc[::-1]
+        return pd.DataFrame(mean_interval(table.to_numpy())._asdict(), table.index)
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,14 @@ class Study:
     runs: list[Run]
     groups: list[Group]
     keys: list[str]
+
+    def shared_keys(self) -> dict[str, Any]:
+        found = {key: value for group in self.groups for key, value in group.runs[0].setting.items()}
+        return {key: value for key, value in sorted(found.items()) if key not in self.keys and value is not None}
+
+    def count_states(self) -> dict[str, int]:
+        counts = Counter(run.state for run in self.runs)
+        return {state: counts[state] for state in STATES if counts[state]}
 
     def numbered_runs(self) -> list[tuple[int | None, Run]]:
         """Each run with the number of its setting; the unfinished ones first."""
