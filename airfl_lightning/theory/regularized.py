@@ -1,4 +1,4 @@
-"""Regularised inversion: the unbiased precoder of least divergence under a peak-power limit.
+"""Regularised inversion in the paper's model, where its moments have a closed form.
 
 With r = |ĥ_k|, client k uses the amplitude a(r) = min(A_k, μ_k r / (r² + k1)). Write it as A_k s(r), with
 s(r) = min(1, t r / (r² + k1)) and the drive t = μ_k / A_k. Then s² is the share of the budget in use, and
@@ -7,7 +7,7 @@ everything about a client follows from its drive:
     E ξ = ρ A E[s r] = 1,    Var ξ = E[s² (r² + k1)] / E[s r]² − 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -29,12 +29,14 @@ class RegularizedDesign:
         caps: A_k, the largest amplitude that the budget allows.
         xi_variances: Var ξ_k.
         bound: Δ²/G² when every gradient has the norm G.
+        offsets: What the amplitude's denominator adds to r²: k1, and more under a limit on mean power.
     """
 
     drives: np.ndarray
     caps: np.ndarray
     xi_variances: np.ndarray
     bound: float
+    offsets: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def _moments(drive: Real, k1: float) -> tuple[Real, Real]:
@@ -111,4 +113,4 @@ def design_regularized(rho: float, snrs: np.ndarray) -> RegularizedDesign:
     drives = _solve_drives(weakest_first / relative_gains, weakest_drive, k1)
     variances = _variance(*_moments(drives, k1))
     caps = relative_gains / (rho * weakest_first)
-    return RegularizedDesign(drives, caps, variances, divergence(variances, weakest_first))
+    return RegularizedDesign(drives, caps, variances, divergence(variances, weakest_first), np.full_like(snrs, k1))

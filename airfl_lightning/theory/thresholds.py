@@ -55,16 +55,22 @@ def best_threshold(rule: str, rho: float, snr: float, num_clients: int) -> float
     >>> [round(best_threshold(rule, rho=0.9, snr=1.154, num_clients=10), 3) for rule in RULES]
     [0.217, 0.403, 0.5, 0.077]
     """
-    rule = check_name("threshold", rule, RULES)
+    rule = check_rule(rule, rho)
     if rule == "communication":
         return 0.5
-    if rule == "computation" and rho == 1:
+    k2 = noise_constant(rho, snr)
+    return minimize_objective(csi_constant(rho), {"optimal": k2 / num_clients, "paper": k2}.get(rule, 0.0))
+
+
+def check_rule(rule: str, lowest_rho: float) -> str:
+    """The rule's name in lower case, if it has a minimum."""
+    rule = check_name("threshold", rule, RULES)
+    if rule == "computation" and lowest_rho == 1:
         raise InputError(
             "threshold = 'computation' is refused at rho = 1: with perfect estimates the variance falls "
             "all the way to a threshold of 0, so it has no minimum. Choose another rule or a number."
         )
-    k2 = noise_constant(rho, snr)
-    return minimize_objective(csi_constant(rho), {"optimal": k2 / num_clients, "paper": k2}.get(rule, 0.0))
+    return rule
 
 
 def check_threshold(key: str, threshold: float | str) -> float | str:

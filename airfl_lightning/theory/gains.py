@@ -1,0 +1,129 @@
+"""The law of an estimate's gain u = |ĥ|², which with ρ is all that the closed forms need to know of the fading."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chndtr, exp1, gammaincc, i0e
+
+from airfl_lightning.theory.special import Real
+
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_DEEP_FADES = np.geomspace(1e-9, 0.3, 16)
+_SMALLEST_AMPLITUDE = 1e-20
+_CLIENTS_AT_ONCE = 512
+
+
+class Tail(NamedTuple):
+    """P = Pr(u ≥ γ), 1 − P without cancellation, and I = E[1/u; u ≥ γ]."""
+
+    probability: np.ndarray
+    miss: np.ndarray
+    inverse_mean: np.ndarray
+
+
+class GainLaw:
+    """Any law with a smooth density. Results are [1] where all clients share it, and else [K].
+
+    Means are Gauss–Legendre sums in log r, for r = |ĥ|, over panels that end at the integrand's kinks.
+
+    Args:
+        density: The density of u.
+        centre: Roughly the mean of r.
+        spread: Roughly its standard deviation.
+    """
+
+    def __init__(self, density: Callable[[np.ndarray], np.ndarray], centre: Real, spread: Real) -> None:
+        self._density = density
+        centre, spread = np.atleast_1d(centre, spread)
+        bulk = np.linspace(np.maximum(centre - 10 * spread, _DEEP_FADES[-1]), centre + 13 * spread, 17, axis=1)
+        self._edges = np.hstack([np.tile(_DEEP_FADES, (len(bulk), 1)), bulk, bulk[:, -1:] * [2, 5, 20]])
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self._edges) == 1
+
+    def select(self, clients: np.ndarray) -> "GainLaw":
+        return self
+
+    def nodes(self, kinks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Amplitudes r [n, N] and their probabilities, for integrands with kinks at the amplitudes [n or 1, J]."""
+        kinks = np.clip(kinks, _SMALLEST_AMPLITUDE, self._edges[:, -1:])
+        edges = np.hstack([np.broadcast_to(self._edges, (len(kinks), self._edges.shape[1])), kinks])
+        edges = np.log(np.sort(edges))[:, :, None]
+        half_widths = np.diff(edges, axis=1) / 2
+        r = np.exp(edges[:, :-1] + half_widths * (_NODES + 1)).reshape(len(edges), -1)
+        return r, (half_widths * _NODE_WEIGHTS).reshape(r.shape) * 2 * r**2 * self._density(r**2)
+
+    def mean(self, function: Callable[[np.ndarray], np.ndarray], kinks: Sequence[float] = ()) -> np.ndarray:
+        """E f(r) for an elementwise f, which is smooth but at the amplitudes ``kinks``.
+
+        >>> RAYLEIGH.mean(lambda r: r**2).round(9)
+        array([1.])
+        """
+        parts = (self.select(clients).nodes(np.array([kinks], dtype=float)) for clients in in_blocks(len(self._edges)))
+        return np.concatenate([(function(r) * mass).sum(1) for r, mass in parts])
+
+    @cached_property
+    def mean_amplitude(self) -> np.ndarray:
+        return self.mean(lambda r: r)
+
+    def tail(self, threshold: float) -> Tail:
+        edge = math.sqrt(threshold)
+        integrands = (lambda r: r >= edge, lambda r: r < edge, lambda r: (r >= edge) / r**2)
+        return Tail(*(self.mean(integrand, [edge]) for integrand in integrands))
+
+    def array_probability(self, threshold: float, antennas: int) -> np.ndarray | None:
+        """Pr(‖ĥ‖²/M ≥ γ) over M antennas, for γ > 0. None if the law does not say how the antennas are related."""
+        return self.tail(threshold).probability if antennas == 1 else None
+
+
+class RayleighGains(GainLaw):
+    """u is exponential."""
+
+    def __init__(self) -> None:
+        super().__init__(self._exponential, centre=0.89, spread=0.46)
+
+    @staticmethod
+    def _exponential(u: np.ndarray) -> np.ndarray:
+        return np.exp(-u)
+
+    def tail(self, threshold: float) -> Tail:
+        x = np.array([threshold], dtype=float)
+        return Tail(np.exp(-x), -np.expm1(-x), exp1(x))
+
+    def array_probability(self, threshold: float, antennas: int) -> np.ndarray:
+        return np.array([gammaincc(antennas, antennas * threshold)])
+
+
+class RicianGains(GainLaw):
+    """2(κ + 1)u is noncentral χ², with 2 degrees of freedom and the noncentrality 2κ.
+
+    Args:
+        factors: κ, the estimate's own ratio of direct to scattered power, [1] or [K].
+    """
+
+    def __init__(self, factors: np.ndarray) -> None:
+        self._factors = factors
+        super().__init__(self._rice, np.sqrt((factors + 0.8) / (factors + 1)), np.sqrt(0.5 / (factors + 1)))
+
+    def _rice(self, u: np.ndarray) -> np.ndarray:
+        factors = self._factors[:, None]
+        direct, total = np.sqrt(factors), np.sqrt((factors + 1) * u)
+        return (factors + 1) * np.exp(-((total - direct) ** 2)) * i0e(2 * direct * total)
+
+    def select(self, clients: np.ndarray) -> GainLaw:
+        return self if self.is_shared else RicianGains(self._factors[clients])
+
+    def array_probability(self, threshold: float, antennas: int) -> np.ndarray:
+        return 1 - chndtr(2 * antennas * (self._factors + 1) * threshold, 2 * antennas, 2 * antennas * self._factors)
+
+
+def in_blocks(num_clients: int) -> list[np.ndarray]:
+    """All clients, in groups whose quadrature nodes take a few megabytes."""
+    return np.array_split(np.arange(num_clients), -(-num_clients // _CLIENTS_AT_ONCE))
+
+
+RAYLEIGH = RayleighGains()

@@ -1,0 +1,77 @@
+"""The K clients as the closed forms see them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from airfl_lightning.theory.gains import RAYLEIGH, GainLaw, RayleighGains, Tail
+
+_KEPT_WEAKEST = 16
+_GROUPS = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Arrays are [K]. An unbiased scheme has Δ²/G² = Σ turnout_k q_k² Var ξ_k + 1/(2z²), with z = ζG/√(dσ²).
+
+    Attributes:
+        rhos: ρ_k.
+        snrs: SNR_k, the mean receive SNR per channel use at the peak limit.
+        weights: q_k.
+        turnout: How often each is drawn: m/K.
+        law: The law of |ĥ_k|².
+        mean_share: s, the limit on mean power as a share of the peak limit.
+    """
+
+    rhos: np.ndarray
+    snrs: np.ndarray
+    weights: np.ndarray
+    turnout: np.ndarray
+    law: GainLaw = RAYLEIGH
+    mean_share: float = 1.0
+    _tails: dict[float, Tail] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def equal(cls, rho: float, snrs: np.ndarray, mean_share: float = 1.0) -> "Population":
+        """One ρ, Rayleigh fading, and every client in every round with the weight 1/K."""
+        ones = np.ones(len(snrs))
+        return cls(rho * ones, snrs, ones / len(snrs), ones, mean_share=mean_share)
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether this is the paper's own model, which has simpler formulas."""
+        alike = not np.ptp(self.rhos) and not np.ptp(self.weights) and bool((self.turnout == 1).all())
+        return alike and isinstance(self.law, RayleighGains) and self.mean_share == 1
+
+    @property
+    def strengths(self) -> np.ndarray:
+        """ρ_k √SNR_k / q_k. The weakest client limits z."""
+        return self.rhos * np.sqrt(self.snrs) / self.weights
+
+    def fading_error(self, xi_variances: np.ndarray) -> float:
+        """The part of Δ²/G² that is not noise, averaged over who is drawn."""
+        return float((self.turnout * self.weights**2 * xi_variances).sum())
+
+    def tail(self, threshold: float) -> Tail:
+        """The law's tail for each client. The latest is kept, because a scheme asks in every round."""
+        if threshold not in self._tails:
+            self._tails.clear()
+            self._tails[threshold] = Tail(*(np.broadcast_to(x, self.rhos.shape) for x in self.law.tail(threshold)))
+        return self._tails[threshold]
+
+    def select(self, clients: np.ndarray) -> "Population":
+        arrays = (each[clients] for each in (self.rhos, self.snrs, self.weights, self.turnout))
+        return Population(*arrays, law=self.law.select(clients), mean_share=self.mean_share)  # type: ignore[misc]
+
+    def thinned(self) -> "Population":
+        """At most 64 clients that stand for all in a search: the weakest, and one from each group of the others.
+
+        Only the choice of γ or ζ rests on them. The constants and closed forms for that choice are exact.
+        """
+        if len(self.rhos) <= _KEPT_WEAKEST + _GROUPS:
+            return self
+        order = np.argsort(self.strengths, kind="stable")
+        groups = [*order[:_KEPT_WEAKEST, None], *np.array_split(order[_KEPT_WEAKEST:], _GROUPS)]
+        kept = self.select(np.array([group[len(group) // 2] for group in groups]))
+        importance = self.turnout * self.weights**2
+        return replace(kept, turnout=np.array([importance[group].sum() for group in groups]) / kept.weights**2)
