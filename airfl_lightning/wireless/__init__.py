@@ -2,31 +2,50 @@
 
 from airfl_lightning.wireless.aircomp import AirComp
 from airfl_lightning.wireless.channel import Channel
+from airfl_lightning.wireless.combiners import Combiner, CSIAware, MaxMin
+from airfl_lightning.wireless.fading.base import FadingLaw
+from airfl_lightning.wireless.fading.rayleigh import Rayleigh
+from airfl_lightning.wireless.fading.recorded import Recorded
+from airfl_lightning.wireless.fading.rician import Rician
 from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.pilots import Pilots
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.reception import Reception
 from airfl_lightning.wireless.schemes.active_count import ActiveCountInversion
-from airfl_lightning.wireless.schemes.base import Precoding, Scheme
+from airfl_lightning.wireless.schemes.base import CombinedPrecoding, Precoding, Scheme
+from airfl_lightning.wireless.schemes.blind import BlindCombining
 from airfl_lightning.wireless.schemes.full_power import FullPower
 from airfl_lightning.wireless.schemes.ideal import Ideal
 from airfl_lightning.wireless.schemes.mse_optimal import MSEOptimal
 from airfl_lightning.wireless.schemes.one_bit import OneBitMajorityVote
 from airfl_lightning.wireless.schemes.regularized import RegularizedInversion
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
+from airfl_lightning.wireless.schemes.uniform_forcing import UniformForcing
 
 __all__ = [
     "ActiveCountInversion",
     "AirComp",
+    "BlindCombining",
+    "CSIAware",
     "Channel",
+    "CombinedPrecoding",
+    "Combiner",
+    "FadingLaw",
     "FullPower",
     "Ideal",
     "Link",
     "MSEOptimal",
+    "MaxMin",
     "OneBitMajorityVote",
+    "Pilots",
     "PowerBudget",
     "Precoding",
+    "Rayleigh",
     "Reception",
+    "Recorded",
     "RegularizedInversion",
+    "Rician",
     "Scheme",
     "TruncatedInversion",
+    "UniformForcing",
 ]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,7 +29,7 @@ _SYMBOL_ROUNDING = 1e-3
 
 
 class AirComp(nn.Module):
-    """Sum the clients' gradients over a fading channel, and recover their mean from the noisy real part.
+    """Sum the clients' gradients over a fading channel, and recover their weighted mean from the noisy real part.
 
     The draws depend on the seed and the round alone, so two layers with one seed meet the same channel.
 
@@ -37,6 +38,9 @@ class AirComp(nn.Module):
         power: By default, the paper's.
         scheme: By default, truncated inversion at the optimal threshold. The layer works on a copy.
         seed: By default the one given to Lightning's ``seed_everything``, else 0.
+
+    Attributes:
+        splits_error: Set it to get the error budget in each ``Reception`` that has diagnostics.
 
     >>> layer = AirComp(Channel(rho=0.9), seed=0)
     >>> reception = layer(torch.ones(10, 1000), round_index=1)
@@ -56,7 +60,7 @@ class AirComp(nn.Module):
         self.power = power or PowerBudget()
         self.scheme = copy.deepcopy(scheme or TruncatedInversion())
         self.seed = resolve_seed(seed)
-        self.checksum: str | None = None
+        self.splits_error = False
         self._radio: Radio | None = None
 
     @property
@@ -80,26 +84,43 @@ class AirComp(nn.Module):
         return self.radio.claims.empty
 
     @property
+    def checksum(self) -> str | None:
+        """Of the file that a recorded channel comes from."""
+        return self.radio.medium.fading.checksum
+
+    @property
     def needs_rows(self) -> bool:
         """Whether ``aggregate`` will ask its chunks for the gradients themselves."""
-        return overrides(self.scheme, "encode") or self.channel.subchannels > 1
+        return overrides(self.scheme, "encode")
 
     def prepare(self, num_clients: int, dimension: int, federation: Federation | None = None) -> None:
-        """Place the clients and let the scheme fix its constants. Calling the layer does this too."""
-        if self._radio is not None and (self.link.num_clients, self.link.dimension) == (num_clients, dimension):
+        """Place the K clients and let the scheme fix its constants. Calling the layer does this too.
+
+        Args:
+            federation: The clients' weights and sampling. By default all take part, with the weight 1/K.
+        """
+        federation = federation or Federation.equal(NUM_CLIENTS.check_whole("data.num_clients", num_clients))
+        if federation.num_clients != num_clients:
+            raise InputError(f"A federation of {federation.num_clients} clients is refused for {num_clients} clients")
+        if self._radio and self.link.dimension == dimension and _are_alike(self._radio.federation, federation):
             return
-        federation = Federation.equal(NUM_CLIENTS.check_whole("data.num_clients", num_clients))
         radio = Radio(self.channel, self.power, self.scheme, self.seed, federation, dimension)
         self._codec, self._radio = Codec(self.scheme, self.seed, dimension), radio
 
     def forward(self, gradients: Tensor, round_index: int) -> Reception:
-        """One round on the real gradients [K, d]. Give each round its own ``round_index``."""
+        """One round on the real gradients [m, d] of its clients. Give each round its own ``round_index``."""
         if gradients.ndim != 2 or not gradients.is_floating_point():
             raise InputError(
                 f"gradients of shape {list(gradients.shape)} and {gradients.dtype} are refused: "
                 "they must be real floats, [clients, entries]"
             )
-        self.prepare(*gradients.shape)
+        prepared = self._radio and (self.link.clients_per_round, self.link.dimension)
+        if prepared != gradients.shape:
+            if prepared and self.link.federation is not None:
+                raise InputError(
+                    f"gradients of shape {list(gradients.shape)} are refused: a round has {list(prepared)}"
+                )
+            self.prepare(*gradients.shape)
         return self.aggregate([DenseGradients(slice(None), gradients)], self.plan(round_index, gradients))
 
     def planner(self, like: Tensor) -> Callable[[int], RoundPlan]:
@@ -121,7 +142,7 @@ class AirComp(nn.Module):
     ) -> Reception:
         """One round on this process's clients. Exactly one process adds the noise."""
         dimension = self.link.dimension
-        observer = Diagnostics(self.radio.claims, plan, dimension) if diagnostics else None
+        observer = Diagnostics(self.radio.claims, plan, dimension, self.splits_error) if diagnostics else None
 
         # The channel adds up the clients: Σ w_k g_k.
         air = Superposition(self._codec, plan, dimension, self.power.gradient_bound, observer.taps if observer else ())
@@ -134,7 +155,10 @@ class AirComp(nn.Module):
         squared_bound, symbol_energy = self._largest_energies(squared_norms)
         if adds_noise and self.scheme.over_the_air:
             noise = to_device(self.channel.draw_unit_noise(self.seed, plan.round_index, dimension), air.signal)
-            air.signal.addcmul_(noise, spread_over_entries(plan.noise_deviations * symbol_energy.sqrt(), dimension))
+            deviations = spread_over_entries(plan.noise_deviations * symbol_energy.sqrt(), dimension)
+            air.signal.addcmul_(noise, deviations)
+            if observer:
+                observer.see_noise(noise, deviations)
         sum_over_ranks(air.signal)
 
         # Recovery.
@@ -144,6 +168,7 @@ class AirComp(nn.Module):
         )
         return Reception(
             estimate=estimate,
+            clients=plan.clients,
             has_update=plan.has_update,
             squared_norms=squared_norms,
             gradient_bound=squared_bound.sqrt(),
@@ -168,3 +193,8 @@ class AirComp(nn.Module):
                 "the budget. `encode` must not lengthen a gradient, unless `symbol_bound` gives the largest norm"
             )
         return shares
+
+
+def _are_alike(one: Federation, other: Federation) -> bool:
+    same_draws = (one.clients_per_round, one.seed) == (other.clients_per_round, other.seed)
+    return same_draws and np.array_equal(one.shares, other.shares)

@@ -1,9 +1,8 @@
 """Drawing the channel. Applying it is the layer's job."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,65 +10,101 @@ import torch
 from airfl_lightning.base.checks import DISTANCE_M, NOISE_DBM, PATH_LOSS_EXPONENT, RHO, Range
 from airfl_lightning.base.randomness import Purpose, generator, standard_normals
 from airfl_lightning.errors import InputError
-
-
-class Fading(NamedTuple):
-    """One round's small-scale fading, complex [K, S]: the true h and the estimates ĥ."""
-
-    true: np.ndarray
-    estimates: np.ndarray
+from airfl_lightning.theory.truncated import dbm_to_w
+from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
+from airfl_lightning.wireless.fading.rayleigh import Rayleigh
+from airfl_lightning.wireless.medium import Medium
+from airfl_lightning.wireless.pilots import Pilots
 
 
 @dataclass(frozen=True)
 class Channel:
-    """Rayleigh block fading with path loss, imperfect estimates and receiver noise.
+    """Block fading with path loss, imperfect estimates and receiver noise. The defaults are those of Yao et al.
 
     Args:
-        rho: ρ, the correlation between the channel and its estimate; 1 is a perfect estimate.
+        rho: ρ, the correlation between the channel and its estimate; 1 is a perfect estimate. A number, a list
+            with one for each client, or Pilots.
         noise_dbm: σ², the noise power per channel use.
         path_loss_exponent: α; a client at the distance d_k has the power gain d_k^(−α).
         max_distance_m: Distances are drawn once per run, uniformly up to this.
         distances_m: One distance per client, instead of drawn ones.
         subchannels: S; the entries are split into S consecutive blocks that fade independently.
+        assumed_rho: The ρ that the scheme designs for, if not the true one; 1 ignores the estimates' error.
+        phase_error_deg: The standard deviation of a phase that is new for each client and round, and known to no one.
+        fading: Rayleigh (the default), Rician, Recorded, or the class path of your own law.
+        antennas: M, at the server.
     """
 
-    rho: float = 0.9
+    rho: float | Sequence[float] | Pilots = 0.9
     noise_dbm: float = -40.0
     path_loss_exponent: float = 2.2
     max_distance_m: float = 500.0
     distances_m: Sequence[float] | None = None
     subchannels: int = 1
+    assumed_rho: float | Sequence[float] | None = None
+    phase_error_deg: float = 0.0
+    fading: FadingLaw | None = None
+    antennas: int = 1
 
     def __post_init__(self) -> None:
-        RHO.check("model.channel.rho", self.rho)
+        if not isinstance(self.rho, Pilots):
+            _check_correlations("model.channel.rho", self.rho)
+        if self.assumed_rho is not None:
+            _check_correlations("model.channel.assumed_rho", self.assumed_rho)
         NOISE_DBM.check("model.channel.noise_dbm", self.noise_dbm)
         PATH_LOSS_EXPONENT.check("model.channel.path_loss_exponent", self.path_loss_exponent)
         DISTANCE_M.check("model.channel.max_distance_m", self.max_distance_m)
         for client, distance_m in enumerate(() if self.distances_m is None else self.distances_m):
             DISTANCE_M.check(f"model.channel.distances_m[{client}]", distance_m)
         Range(1, 1_000_000).check_whole("model.channel.subchannels", self.subchannels)
+        Range(0, 360).check("model.channel.phase_error_deg", self.phase_error_deg)
+        Range(1, 4096).check_whole("model.channel.antennas", self.antennas)
+        if not isinstance(self.fading, FadingLaw | None):
+            raise InputError(f"model.channel.fading = {self.fading!r} is refused: it must be a law, such as Rician()")
 
     def draw_distances_m(self, seed: int, num_clients: int) -> np.ndarray:
         """d_k, [K]. A client keeps its distance when K grows."""
         if self.distances_m is None:
             return self.max_distance_m * (1 - generator(seed, Purpose.GEOMETRY).random(num_clients))
-        if len(self.distances_m) != num_clients:
-            raise InputError(
-                f"model.channel.distances_m has {len(self.distances_m)} entries, but data.num_clients = "
-                f"{num_clients}: give one distance per client"
-            )
-        return np.array(self.distances_m, dtype=float)
+        return _per_client("model.channel.distances_m", self.distances_m, num_clients, "distance")
+
+    def place(self, seed: int, num_clients: int) -> Medium:
+        """The channel of one run."""
+        if isinstance(self.rho, Pilots):
+            power_gains = self.draw_distances_m(seed, num_clients) ** -self.path_loss_exponent
+            rho = self.rho.correlations(power_gains, dbm_to_w(self.noise_dbm))
+        else:
+            rho = _per_client("model.channel.rho", self.rho, num_clients, "correlation")
+        assumed = None
+        if self.assumed_rho is not None:
+            assumed = _per_client("model.channel.assumed_rho", self.assumed_rho, num_clients, "correlation")
+        site = Site(seed, rho, self.subchannels, self.antennas)
+        return Medium(self.fading or Rayleigh(), site, assumed, self.phase_error_deg)
 
     def draw_fading(self, seed: int, round_index: int, num_clients: int) -> Fading:
-        """h = ρ ĥ + √(1 − ρ²) v, with ĥ and v independent CN(0, 1)."""
-        normal = generator(seed, Purpose.FADING, round_index).standard_normal((num_clients, self.subchannels, 4))
-        draws = (normal * math.sqrt(0.5)).view(np.complex128)
-        estimates, errors = draws[..., 0], draws[..., 1]
-        return Fading(self.rho * estimates + math.sqrt(1 - self.rho**2) * errors, estimates)
+        """h and ĥ in a round with all K clients: [K, S], or [K, S, M] with several antennas."""
+        true, estimates = self.place(seed, num_clients).draw(round_index, np.arange(num_clients))
+        return Fading(true, estimates) if self.antennas > 1 else Fading(true[..., 0], estimates[..., 0])
 
     def draw_unit_noise(self, seed: int, round_index: int, dimension: int) -> torch.Tensor:
-        """Re(z) / √(σ²/2), [d]. The receiver discards Im(z), so that is never drawn.
+        """Re(z) / √(σ²/2), [d], after any combiner of the norm 1. What the receiver discards is never drawn.
 
         Always in float32 on the host, so that runs are paired across devices and precisions.
         """
         return torch.from_numpy(standard_normals(seed, Purpose.NOISE, round_index, dimension))
+
+
+def _check_correlations(key: str, value: Any) -> None:
+    if isinstance(value, list | tuple) or np.ndim(value) > 0:
+        for client, rho in enumerate(value):
+            RHO.check(f"{key}[{client}]", rho)
+    else:
+        RHO.check(key, value)
+
+
+def _per_client(key: str, value: Any, num_clients: int, noun: str) -> np.ndarray:
+    if np.ndim(value) and len(value) != num_clients:
+        raise InputError(
+            f"{key} has {len(value)} entries, but data.num_clients = {num_clients}: give one {noun} per client"
+        )
+    return np.full(num_clients, np.asarray(value, dtype=float))

@@ -1,37 +1,88 @@
 """What everyone knows before training starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+
+from airfl_lightning.base.federation import Federation
+from airfl_lightning.theory.gains import RAYLEIGH, GainLaw
+from airfl_lightning.theory.population import Population
 
 
 @dataclass(frozen=True, kw_only=True)
 class Link:
     """The constants of a run, from which a scheme designs its precoder.
 
+    It describes n clients: all K in ``prepare``, and the round's in ``precode``.
+
     Attributes:
         dimension: d, the number of entries that a client sends.
-        rho: ρ.
-        distances_m: d_k, [K].
-        gains: The amplitude gains d_k^(−α/2), [K, 1], so that they broadcast against estimates [K, S].
+        rho: ρ, as the scheme believes it: a number, or [n, 1] where the clients differ.
+        distances_m: d_k, [n].
+        gains: The amplitude gains d_k^(−α/2), [n, 1], so that they broadcast against estimates [n, S].
         noise_w: σ², per channel use.
         max_power_w: P_max.
         budget: B, the limit on |β_k|².
+        mean_share: s, the limit on the mean of |β_k|² / B.
+        antennas: M.
+        law: The law of |ĥ|² for all K clients, with ``law.mean(f)`` = E f(|ĥ|).
+        federation: The weights and the sampling. None if every client is in every round with the weight 1/K.
+        drawn: The ids of the n clients, if they are not all K.
     """
 
     dimension: int
-    rho: float
+    rho: float | np.ndarray
     distances_m: np.ndarray
     gains: np.ndarray
     noise_w: float
     max_power_w: float
     budget: float
+    mean_share: float = 1.0
+    antennas: int = 1
+    law: GainLaw = RAYLEIGH
+    federation: Federation | None = None
+    drawn: np.ndarray | None = None
 
     @property
     def num_clients(self) -> int:
         return len(self.gains)
 
     @property
+    def clients_per_round(self) -> int:
+        return self.num_clients if self.federation is None else self.federation.clients_per_round
+
+    @cached_property
+    def clients(self) -> np.ndarray:
+        """Their ids, [n]: the index into whatever ``prepare`` stored for each client."""
+        return np.arange(self.num_clients) if self.drawn is None else self.drawn
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """q_k, [n, 1]. The server wants Σ q_k g_k over the round's clients."""
+        if self.federation is None:
+            return np.full((self.num_clients, 1), 1 / self.num_clients)
+        return self.federation.weights[self.clients, None]
+
+    @cached_property
+    def rhos(self) -> np.ndarray:
+        """ρ_k, always [n, 1]."""
+        return np.full((self.num_clients, 1), self.rho, dtype=float)
+
+    @property
     def snrs(self) -> np.ndarray:
-        """Each client's mean receive SNR per channel use when it spends its whole budget, [K]."""
+        """Each client's mean receive SNR per channel use when it spends its whole budget, [n]."""
         return self.budget * self.gains[:, 0] ** 2 / (self.dimension * self.noise_w)
+
+    @cached_property
+    def population(self) -> Population:
+        """All K clients, for the closed forms."""
+        turnout = np.full(self.num_clients, self.clients_per_round / self.num_clients)
+        return Population(self.rhos[:, 0], self.snrs, self.weights[:, 0], turnout, self.law, self.mean_share)
+
+    def among(self, clients: np.ndarray) -> "Link":
+        """The link of a round with these of the K clients."""
+        if len(clients) == self.num_clients:
+            return self
+        rho = self.rho[clients] if isinstance(self.rho, np.ndarray) else self.rho
+        return replace(self, rho=rho, distances_m=self.distances_m[clients], gains=self.gains[clients], drawn=clients)

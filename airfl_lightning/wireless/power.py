@@ -14,11 +14,14 @@ class PowerBudget:
         convention: per_symbol (P_max is per channel use, so B = d · P_max) or per_vector (B = P_max).
         gradient_bound: G. If given, gradients are clipped to this norm. If not, G is each round's
             largest norm.
+        mean_w: A limit on each client's mean power, in the units of max_w. The mean is over the fading, for a
+            gradient of the norm G, in the rounds in which the client is drawn.
     """
 
     max_w: float = 0.1
     convention: str = "per_symbol"
     gradient_bound: float | None = None
+    mean_w: float | None = None
 
     def __post_init__(self) -> None:
         POWER_W.check("model.power.max_w", self.max_w)
@@ -26,6 +29,13 @@ class PowerBudget:
         object.__setattr__(self, "convention", convention)
         if self.gradient_bound is not None:
             Range(1e-12, 1e12).check("model.power.gradient_bound", self.gradient_bound)
+        if self.mean_w is not None:
+            POWER_W.check("model.power.mean_w", self.mean_w)
+
+    @property
+    def mean_share(self) -> float:
+        """s, the mean limit as a share of the peak limit. A mean limit above the peak never binds."""
+        return 1.0 if self.mean_w is None else min(1.0, self.mean_w / self.max_w)
 
     def budget(self, dimension: int) -> float:
         """B, in watts summed over the d channel uses of a round."""

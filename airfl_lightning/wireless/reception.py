@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 
@@ -10,20 +11,24 @@ class Reception:
     """The server's estimate, and the diagnostics that only a simulation can know.
 
     Tensors stay on the gradients' device. A value is None where it does not apply, and ``ideal`` and
-    the four divergences are None in a round without diagnostics.
+    the divergences are None in a round without diagnostics.
 
     Attributes:
         estimate: ĝ, [d].
         has_update: False if the scheme makes no update in this round.
-        squared_norms: ‖g_k‖² after any clipping, [K].
+        squared_norms: ‖g_k‖² after any clipping, [m].
         gradient_bound: G.
         active_clients: How many clients sent, on at least one sub-channel.
-        power_shares: The share of the budget B that each client spent, [K].
-        ideal: g, the mean of the (clipped) gradients, [d].
+        power_shares: The share of the budget B that each client spent, [m].
+        ideal: g, the weighted sum of the (clipped) gradients, [d].
         measured: ‖ĝ − g‖².
         expected: The exact mean of ``measured``, given these gradients.
         bound: That mean if every gradient had the norm G.
         bound_paper: Theorem 1 as printed.
+        clients: The ids of the round's m clients, in the order of the other fields.
+        misalignment: The squared norm of the error that would remain with no noise and no error in the estimates.
+        csi: That of the error that the estimates' errors add.
+        noise: That of the recovered noise. These three need the layer's ``splits_error``.
     """
 
     estimate: Tensor
@@ -37,3 +42,7 @@ class Reception:
     expected: Tensor | None = None
     bound: Tensor | None = None
     bound_paper: Tensor | None = None
+    clients: np.ndarray | None = None
+    misalignment: Tensor | None = None
+    csi: Tensor | None = None
+    noise: Tensor | None = None

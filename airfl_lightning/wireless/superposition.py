@@ -52,23 +52,25 @@ class Superposition:
         plan, clients = self._plan, chunk.clients
         with exact_arithmetic(self.signal.device):
             squared_norms, sent = self.per_client[:, clients]
-            squared_norms.copy_(chunk.squared_norms())
-            shrink = self._clip(squared_norms)
-            if self._codec.encodes or plan.weights.shape[1] > 1:
+            energies = chunk.block_squared_norms(1 if self._codec.encodes else plan.weights.shape[1]).to(sent.dtype)
+            torch.sum(energies, 1, out=squared_norms)
+            shrink = self._clip(energies, squared_norms)
+            if self._codec.encodes:
                 sent.copy_(self._add_symbols(chunk.rows() if shrink is None else chunk.rows() * shrink, clients))
             else:
-                torch.mul(plan.power_shares[clients, 0], squared_norms, out=sent)
+                torch.sum(energies.mul_(plan.power_shares[clients]), 1, out=sent)
                 _add_weighted_sum(chunk, plan.weights, shrink, self.signal)
             for weights, total in self._taps:
                 _add_weighted_sum(chunk, weights, shrink, total)
 
-    def _clip(self, squared_norms: Tensor) -> Tensor | None:
-        """Clip the norms [C] in place, and return the factors [C, 1] that clip the gradients."""
+    def _clip(self, energies: Tensor, squared_norms: Tensor) -> Tensor | None:
+        """Clip the blocks' energies [C, S] and their sums [C] in place. Returns the gradients' factors [C, 1]."""
         if self._clip_norm is None:
             return None
-        shrink = (self._clip_norm / squared_norms.sqrt()).clamp(max=1).to(self.signal.dtype)
+        shrink = (self._clip_norm / squared_norms.sqrt()).clamp(max=1)[:, None]
+        energies *= shrink.square()
         squared_norms.clamp_(max=self._clip_norm**2)
-        return shrink[:, None]
+        return shrink.to(self.signal.dtype)
 
     def _add_symbols(self, rows: Tensor, clients: slice) -> Tensor:
         """Send the rows entry by entry, and return the energies [C]."""
@@ -81,4 +83,4 @@ class Superposition:
 
 def _add_weighted_sum(chunk: ClientGradients, weights: Tensor, shrink: Tensor | None, total: Tensor) -> None:
     own = weights[chunk.clients]
-    chunk.add_weighted_sum((own if shrink is None else own * shrink).squeeze(1), total)
+    chunk.add_weighted_sum(own if shrink is None else own * shrink, total)

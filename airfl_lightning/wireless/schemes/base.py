@@ -1,24 +1,55 @@
 """What a transmission scheme is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from airfl_lightning.wireless.inheritance import knows_about
 from airfl_lightning.wireless.link import Link
+
+# The ways in which a setting can go beyond the paper's model.
+EVERY_SETTING = frozenset({"weights", "sampling", "rho_per_client", "mean_limit", "fading_laws"})
 
 
 class Precoding(NamedTuple):
     """One round's plan: client k sends ``beta[k] · g_k / G``, and ĝ = ``G · receiver_scale · Re(y)``.
 
     Attributes:
-        beta: Complex [K, S], with |β|² ≤ ``link.budget``; 0 for a client that stays silent.
+        beta: Complex [n, S], with |β|² ≤ ``link.budget``; 0 for a client that stays silent.
         receiver_scale: A number, or one per sub-channel [S]. If all are 0, the round makes no update.
     """
 
     beta: np.ndarray
     receiver_scale: float | np.ndarray
+
+
+class CombinedPrecoding(NamedTuple):
+    """A ``Precoding`` for a server with M antennas, which takes ĝ = ``G · receiver_scale · Re(fᴴy)``.
+
+    Attributes:
+        combiner: f for each sub-channel, complex [S, M], of any norm.
+    """
+
+    beta: np.ndarray
+    receiver_scale: float | np.ndarray
+    combiner: np.ndarray
+
+
+AnyPrecoding = Precoding | CombinedPrecoding
+
+
+class Prediction(NamedTuple):
+    """A round's closed form: Σ q_k² xi_variances[k] ‖g_k‖² + shared_variance ‖g‖² + noise_energy G².
+
+    ``xi_variances`` is [n, S] or [n, 1]. Without a ``noise_energy``, that of the round's own receiver counts.
+    """
+
+    xi_variances: np.ndarray
+    shared_variance: float = 0.0
+    noise_energy: float | None = None
 
 
 class Scheme(ABC):
@@ -30,19 +61,29 @@ class Scheme(ABC):
     Attributes:
         unbiased: Whether E[ĝ] = g, over the fading and the noise.
         threshold: γ after ``prepare``, for a scheme that truncates.
+        handles: What it was written for beyond the paper's model. It is refused without the ones that the setting
+            needs: ``weights``, ``sampling``, ``rho_per_client``, ``mean_limit``. Without ``fading_laws`` it runs on
+            any fading, and keeps its claims on Rayleigh fading alone.
+        combines: Whether it receives estimates [n, S, M] and returns a ``CombinedPrecoding``.
         over_the_air: If false, the clients reach the server without fading, path loss, noise or a budget.
     """
 
     unbiased: bool = False
     threshold: float | None = None
+    handles: Collection[str] = frozenset()
+    combines: bool = False
     over_the_air: bool = True
 
     def prepare(self, link: Link) -> None:  # noqa: B027
-        """Compute the constants that hold for the whole run."""
+        """Compute the constants that hold for the whole run, for all K clients."""
 
     @abstractmethod
-    def precode(self, estimates: np.ndarray, link: Link) -> Precoding:
-        """Plan one round from the estimates ĥ, complex [K, S]."""
+    def precode(self, estimates: np.ndarray, link: Link) -> AnyPrecoding:
+        """Plan one round from the estimates ĥ of its n clients, complex [n, S]."""
+
+    def precode_rounds(self, estimates: Sequence[np.ndarray], links: Sequence[Link]) -> list[AnyPrecoding]:
+        """``precode`` for several rounds, for a scheme that is faster that way."""
+        return [self.precode(*each) for each in zip(estimates, links, strict=True)]
 
     def xi_variances(self, link: Link) -> float | np.ndarray | None:
         """Var ξ_k, one number or [K], which gives an unbiased scheme its ``expected`` and ``bound``.
@@ -50,6 +91,10 @@ class Scheme(ABC):
         The formula behind them needs weights ξ_k that are independent between clients.
         """
         return None
+
+    def predict_divergence(self, estimates: np.ndarray, precoding: AnyPrecoding, link: Link) -> Prediction:
+        """In place of ``xi_variances``, where the weights are correlated or their variance follows the estimates."""
+        raise NotImplementedError
 
     def bound_paper(self, link: Link) -> float | None:
         """Theorem 1 as printed, per unit G², for the one scheme that it describes."""
@@ -73,12 +118,17 @@ def overrides(scheme: Scheme, method: str) -> bool:
 
 
 def vouches_for(scheme: Scheme, claim: str) -> bool:
-    """Whether a claim, such as ``unbiased``, was made by a class that knew what this scheme sends.
+    """Whether a claim, such as ``unbiased``, was made by a class that knew what this scheme sends."""
+    return knows_about(scheme, claim, ("precode", "precode_rounds", "encode", "decode"))
 
-    A subclass that changes the transmission must not inherit its parent's bounds.
-    """
 
-    def depth(name: str) -> int:
-        return next(index for index, owner in enumerate(type(scheme).__mro__) if name in vars(owner))
+def handled_by(scheme: Scheme) -> frozenset[str]:
+    """``handles``, unless a subclass has since put its own reading of the link in place."""
+    readers = ("prepare", "precode", "precode_rounds", "xi_variances", "predict_divergence", "symbol_bound")
+    return frozenset(scheme.handles if knows_about(scheme, "handles", readers) else ())
 
-    return claim in vars(scheme) or depth(claim) <= min(map(depth, ("precode", "encode", "decode")))
+
+def polar(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """r = |ĥ|, kept above 0, and the factor ĥ*/r that undoes the phase. A recorded ĥ can be exactly 0."""
+    r = np.maximum(np.abs(estimates), 1e-100)
+    return r, estimates.conj() / r

@@ -3,6 +3,7 @@ import math
 from torch import Tensor
 
 from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
 
 
@@ -14,6 +15,7 @@ class OneBitMajorityVote(TruncatedInversion):
     """
 
     unbiased = False
+    handles = EVERY_SETTING
 
     def encode(self, gradients: Tensor) -> Tensor:
         return gradients.sign()

@@ -2,26 +2,30 @@ import math
 
 import numpy as np
 
-from airfl_lightning.theory import design_regularized
-from airfl_lightning.theory.truncated import csi_constant
+from airfl_lightning.theory.regularized_general import design_regularized_for
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import Precoding, Scheme
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING, Precoding, Scheme, polar
 
 
 class RegularizedInversion(Scheme):
-    """The unbiased precoder of least divergence at the same peak power; a client needs only its own ĥ."""
+    """The unbiased precoder of least divergence under the power limits; a client needs only its own ĥ.
+
+    It corrects the phase, and sends the share min(1, t_k r / (r² + c_k)) of its largest amplitude, for r = |ĥ_k|.
+    docs/schemes.md derives the constants.
+    """
 
     unbiased = True
+    handles = EVERY_SETTING
 
     def prepare(self, link: Link) -> None:
-        self._design = design_regularized(link.rho, link.snrs)
+        self._design = design_regularized_for(link.population)
 
     def precode(self, estimates: np.ndarray, link: Link) -> Precoding:
-        r, amplitude = np.abs(estimates), math.sqrt(link.budget)
-        share = np.minimum(1, self._design.drives[:, None] * r / (r**2 + csi_constant(link.rho)))
-        # A_k = K √B d_k^(−α/2) / ζ holds for every client, so any one of them gives ζ.
-        zeta = link.num_clients * amplitude * link.gains[0, 0] / self._design.caps[0]
-        return Precoding(amplitude * share * estimates.conj() / r, 1 / zeta)
+        design, clients, amplitude, (r, phase) = self._design, link.clients, math.sqrt(link.budget), polar(estimates)
+        share = np.minimum(1, design.drives[clients, None] * r / (r**2 + design.offsets[clients, None]))
+        # A_k = √B d_k^(−α/2) / (ζ q_k) holds for every client, so any one of them gives ζ.
+        zeta = amplitude * link.gains[0, 0] / (link.weights[0, 0] * design.caps[clients[0]])
+        return Precoding(amplitude * share * phase, 1 / zeta)
 
     def xi_variances(self, link: Link) -> np.ndarray:
         return self._design.xi_variances

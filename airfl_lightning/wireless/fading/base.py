@@ -1,0 +1,94 @@
+"""What a fading law is."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from airfl_lightning.base.randomness import Purpose, generator
+from airfl_lightning.errors import InputError
+from airfl_lightning.theory.gains import GainLaw
+from airfl_lightning.wireless.fading.trial import checked_draw, try_law
+
+
+class Fading(NamedTuple):
+    """One round's small-scale fading: the true h and the estimates ĥ, complex and of one shape."""
+
+    true: np.ndarray
+    estimates: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """What a law is drawn for: the seed, each client's ρ [K], S sub-channels and M antennas."""
+
+    seed: int
+    rho: np.ndarray
+    subchannels: int
+    antennas: int
+
+    def shape(self, num_clients: int) -> tuple[int, int, int]:
+        return num_clients, self.subchannels, self.antennas
+
+    def generator(self, round_index: int) -> np.random.Generator:
+        return generator(self.seed, Purpose.FADING, round_index)
+
+    def normal_pairs(self, draws: np.random.Generator, num_clients: int) -> np.ndarray:
+        """Two independent CN(0, 1) arrays, [2, n, S, M]."""
+        normal = draws.standard_normal((*self.shape(num_clients), 4))
+        normal *= math.sqrt(0.5)
+        return normal.view(np.complex128).transpose(3, 0, 1, 2)
+
+    def blur(self, known: np.ndarray, errors: np.ndarray, clients: np.ndarray) -> np.ndarray:
+        """ρ_k known + √(1 − ρ_k²) errors."""
+        rho = self.rho[clients, None, None]
+        return rho * known + np.sqrt(1 - rho**2) * errors
+
+
+class FadingLaw:
+    """The law of the estimates ĥ. The channel is h_k = ρ_k ĥ_k + √(1 − ρ_k²) v_k, with independent v_k ~ CN(0, 1).
+
+    Write ``draw``, and ``density`` if you know it. The rest serves the built-in laws, which also draw h themselves.
+
+    Attributes:
+        gain_law: The law of |ĥ|² after ``prepare``, if it is known.
+        doubt: Why no scheme's claims hold on this law, if that is so.
+        round_correlation: How much a round's fading tells about the next, from 0 to 1.
+        checksum: Of the file that the fading comes from.
+    """
+
+    gain_law: GainLaw | None = None
+    doubt: str | None = None
+    round_correlation: float = 0.0
+    checksum: str | None = None
+
+    def draw(self, generator: np.random.Generator, shape: tuple[int, int, int]) -> np.ndarray:
+        """Estimates with E|ĥ|² = 1, complex [clients, sub-channels, antennas], from ``generator`` alone."""
+        raise InputError(f"model.channel.fading = {type(self).__name__} is refused: it needs a method `draw`")
+
+    def density(self, gain: np.ndarray) -> np.ndarray | None:
+        """The density of u = |ĥ|², elementwise. Giving it states that the clients fade independently.
+
+        Without it, schemes design for Rayleigh fading and claim nothing.
+        """
+        return None
+
+    def prepare(self, site: Site) -> None:
+        """Fix what holds for the whole run. It is called on a copy."""
+        self.site = site
+        self.gain_law = try_law(type(self).__name__, self.draw, self.density)
+
+    def fade(self, round_index: int, clients: np.ndarray) -> Fading:
+        """The round's fading for these n clients, [n, S, M]."""
+        draws = self.site.generator(round_index)
+        estimates = checked_draw(type(self).__name__, self.draw, draws, self.site.shape(len(clients)))
+        return Fading(self.site.blur(estimates, self.site.normal_pairs(draws, len(clients))[0], clients), estimates)
+
+    def correlation(self, rho: np.ndarray) -> np.ndarray:
+        """The correlation between h and ĥ, where ``model.channel.rho`` has this value."""
+        return rho
+
+    def mean_factors(self) -> np.ndarray:
+        """E[h_k | ĥ_k] / ĥ_k, [K]."""
+        return self.correlation(self.site.rho)
