@@ -1,7 +1,8 @@
 """Callbacks that turn each round into metrics."""
 
+from airfl_lightning.callbacks.budget import ErrorBudgetMonitor
 from airfl_lightning.callbacks.convergence import ConvergenceMonitor
 from airfl_lightning.callbacks.divergence import DivergenceMonitor
 from airfl_lightning.callbacks.radio import RadioMonitor
 
-__all__ = ["ConvergenceMonitor", "DivergenceMonitor", "RadioMonitor"]
+__all__ = ["ConvergenceMonitor", "DivergenceMonitor", "ErrorBudgetMonitor", "RadioMonitor"]
