@@ -43,6 +43,10 @@ class Medium:
         """0 if the rounds fade independently, and up to 1 if they do not."""
         return self.fading.round_correlation
 
+    @property
+    def period(self) -> int | None:
+        return self.fading.period
+
     def draw(self, round_index: int, clients: np.ndarray) -> Fading:
         """h and ĥ of the round's n clients, [n, S, M]."""
         true, estimates = self.fading.fade(round_index, clients)

@@ -55,12 +55,14 @@ class FadingLaw:
         gain_law: The law of |ĥ|² after ``prepare``, if it is known.
         doubt: Why no scheme's claims hold on this law, if that is so.
         round_correlation: How much a round's fading tells about the next, from 0 to 1.
+        period: After how many rounds the fading repeats, if it does.
         checksum: Of the file that the fading comes from.
     """
 
     gain_law: GainLaw | None = None
     doubt: str | None = None
     round_correlation: float = 0.0
+    period: int | None = None
     checksum: str | None = None
 
     def draw(self, generator: np.random.Generator, shape: tuple[int, int, int]) -> np.ndarray:

@@ -43,6 +43,7 @@ class Recorded(FadingLaw):
             shapes = [list(arrays[name].shape) for name in _NAMES]
             raise self._refusal(f"`true` has the shape {shapes[0]} and `estimates` {shapes[1]}, but they must agree")
         self._arrays = {name: self._checked(name, array) for name, array in arrays.items()}
+        self.period = len(arrays["true"])
         digest = hashlib.sha256()
         for array in self._arrays.values():
             digest.update(f"{array.dtype}{array.shape}".encode())
