@@ -11,12 +11,19 @@ if TYPE_CHECKING:
     from wandb_workspaces.workspaces import Workspace
 
 _DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
-_SWEPT_KEYS = {"threshold": True, "rho": False, "noise_dbm": False, "num_clients": True}  # whether its axis is log
+# Each part of the divergence, with the key that bears on it most.
+_ERROR_BUDGET = {"misalignment": "threshold", "csi": "rho", "noise": "noise_dbm"}
+# With whether its axis is logarithmic.
+_SWEPT_KEYS = {"threshold": True, "rho": False, "noise_dbm": False, "num_clients": True, "antennas": True}
 _MAX_CURVES = 50
 
 
-def build_workspace(entity: str, project: str, group: str | None = None) -> "Workspace":
-    """Curves are means over the runs of one ``setting``, which differ only in their seed."""
+def build_workspace(entity: str, project: str, group: str | None = None, metric: str = "accuracy") -> "Workspace":
+    """Curves are means over the runs of one ``setting``, which differ only in their seed.
+
+    Args:
+        metric: The task's held-out metric, without its ``val/``.
+    """
     import wandb_workspaces.reports.v2 as panels
     import wandb_workspaces.workspaces as workspaces
     from wandb_workspaces import expr
@@ -26,23 +33,24 @@ def build_workspace(entity: str, project: str, group: str | None = None) -> "Wor
             title=title, x="round", y=list(metrics), log_y=is_log, groupby_aggfunc="mean", groupby_rangefunc="minmax"
         )
 
-    def by_key(title: str, metric: str, is_log: bool = False) -> list[panels.ScatterPlot]:
-        y = panels.SummaryMetric(metric)
-        return [
-            panels.ScatterPlot(title=f"{title} against {key}", x=panels.Config(key), y=y, log_x=log_x, log_y=is_log)
-            for key, log_x in _SWEPT_KEYS.items()
-        ]
+    def by_key(title: str, final: str, key: str, is_log: bool = False) -> panels.ScatterPlot:
+        x, y = panels.Config(key), panels.SummaryMetric(f"final/{final}")
+        return panels.ScatterPlot(title=f"{title} against {key}", x=x, y=y, log_x=_SWEPT_KEYS[key], log_y=is_log)
 
     means = [f"divergence_mean/{name}" for name in _DIVERGENCES]
     sections: dict[str, list[Any]] = {
         "By round": [
-            by_round("Accuracy", ["val/accuracy"]),
+            by_round(f"Held-out {metric}", [f"val/{metric}"]),
             by_round("Divergence against both bounds (running means)", means, is_log=True),
             by_round("Training loss", ["train/loss"]),
             by_round("Share of the power budget", ["aircomp/mean_power", "aircomp/peak_power"]),
         ],
-        "Final accuracy": by_key("Final accuracy", "final/accuracy"),
-        "Mean divergence": by_key("Mean divergence", "final/divergence", is_log=True),
+        f"Final {metric}": [by_key(f"Final {metric}", metric, key) for key in _SWEPT_KEYS],
+        "Mean divergence": [by_key("Mean divergence", "divergence", key, is_log=True) for key in _SWEPT_KEYS],
+        "Error budget": [
+            by_round("Parts of the divergence", [f"divergence/{part}" for part in _ERROR_BUDGET], is_log=True),
+            *(by_key(f"Mean {part}", f"divergence_{part}", key, is_log=True) for part, key in _ERROR_BUDGET.items()),
+        ],
     }
     layout = workspaces.SectionLayoutSettings(columns=2, rows=2)
     return workspaces.Workspace(
@@ -67,7 +75,7 @@ def _group_filter(group: str) -> str:
     return f"Metric('Group') == '{escaped}'"
 
 
-def save_dashboard(entity: str | None, project: str | None, group: str | None) -> str:
+def save_dashboard(entity: str | None, project: str | None, group: str | None, metric: str = "accuracy") -> str:
     """Add the workspace to a project as a new saved view, and return its address."""
     try:
         import wandb_workspaces  # noqa: F401
@@ -101,7 +109,7 @@ def save_dashboard(entity: str | None, project: str | None, group: str | None) -
     try:
         entity = entity or settings.entity or wandb.Api().default_entity
         if entity:
-            return str(build_workspace(entity, project, group).save().url)
+            return str(build_workspace(entity, project, group, metric).save().url)
     except Exception as error:  # W&B's errors have no common base
         raise StorageError(f"saving the workspace at {settings.base_url} failed: {first_line(error)}") from error
     raise InputError("entity is missing: this W&B account has no default team, so give --entity")

@@ -3,26 +3,26 @@
 import json
 import secrets
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.runs.lock import holding, is_held
 from airfl_lightning.runs.storage import write_atomically
+from airfl_lightning.runs.wandb_place import agent_run_id
 
 FORMAT_VERSION = 1
 STATUSES = ("running", "finished", "interrupted", "diverged", "failed")
 
 
-def check_format_version(version: object, path: Path) -> None:
-    if version != FORMAT_VERSION:
+def check_format_version(version: object, path: Path, known: int = FORMAT_VERSION) -> None:
+    if version != known:
         raise InputError(
-            f"{path} has the format version {version}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade airfl_lightning."
+            f"{path} has the format version {version}, and this release reads {known}. Upgrade airfl_lightning."
         )
 
 
@@ -33,11 +33,16 @@ class RunFolder:
         self.metrics_path = self.path / "metrics.csv"
         self.summary_path = self.path / "summary.json"
         self.checkpoint_path = self.path / "checkpoints" / "last.ckpt"
+        self.wandb_path = self.path / "wandb"
         self._lock_path = self.path / ".lock"
 
     @classmethod
     def new(cls) -> "RunFolder":
-        """A fresh name under runs/. Nothing is created yet."""
+        """A fresh name under runs/, or that of the unfinished trial that a W&B agent hands out again."""
+        if run_id := agent_run_id():
+            folder = cls(Path("runs") / f"agent-{run_id}")
+            if (summary := folder.read_summary()) is None or summary["status"] in ("running", "interrupted"):
+                return folder
         return cls(Path("runs") / f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}")
 
     def read_summary(self) -> dict[str, Any] | None:
@@ -69,33 +74,13 @@ class RunFolder:
     def write_config(self, config: Mapping[str, Any]) -> None:
         write_atomically(self.config_path, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """Create the folder and hold it. The system frees the lock when its process dies."""
-        lock = FileLock(self._lock_path)
-        try:
-            self.checkpoint_path.parent.mkdir(parents=True, exist_ok=True)
-            lock.acquire(timeout=1)  # long enough to outlast another process's `is_in_use`
-        except Timeout as error:
-            raise InputError(f"run_dir = {self.path} is refused: another process is using it") from error
-        except OSError as error:
-            raise InputError(f"run_dir = {self.path} is refused: {error.strerror}") from error
-        try:
-            yield
-        finally:
-            lock.release()
+    def locked(self) -> AbstractContextManager[None]:
+        """Create the folder and hold it, until the context or the process ends."""
+        return holding(self._lock_path, "run_dir", "another process")
 
     def is_in_use(self) -> bool:
         """Whether a live process holds the folder. A killed run says ``running``, and is not in use."""
-        if not self._lock_path.exists():
-            return False
-        try:
-            with FileLock(self._lock_path, timeout=0):
-                return False
-        except Timeout:
-            return True
-        except OSError:  # a read-only copy
-            return False
+        return is_held(self._lock_path)
 
 
 def _load_yaml(content: bytes) -> Any:

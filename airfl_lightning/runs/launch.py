@@ -1,7 +1,9 @@
 """How the processes of a run were started: by torchrun, by srun, or by Lightning."""
 
 import os
+import signal
 import subprocess
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -11,49 +13,88 @@ from pytorch_lightning.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from pytorch_lightning.utilities import rank_zero_only
 
+from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.errors import InputError
+from airfl_lightning.runs.wandb_place import agent_run_id
+
+DIVERGED_STATUS = 3
 
 
-class _SlurmEnvironment(SLURMEnvironment):
-    """Lightning's, which would refuse ``--ntasks``. ``check_process_count`` compares the counts."""
+class _SrunTasks(SLURMEnvironment):
+    """The tasks of one ``srun``. Lightning's own class refuses ``--ntasks``, and counts the whole allocation."""
 
     def __init__(self) -> None:
         self.auto_requeue = False  # Lightning's requeueing saves inside the signal handler, in the middle of a round
 
+    @property
+    def main_address(self) -> str:
+        if nodes := os.environ.get("SLURM_STEP_NODELIST"):
+            os.environ.setdefault("MASTER_ADDR", self.resolve_root_node_address(nodes))
+        return super().main_address
+
+    def world_size(self) -> int:
+        return _srun_tasks()
+
     def validate_settings(self, num_devices: int, num_nodes: int) -> None:
-        pass
+        """``check_process_count`` does."""
 
 
 def cluster_environment() -> ClusterEnvironment:
+    """Unless a launcher has started several processes, Lightning starts those that the Trainer needs."""
     if TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()
-    if SLURMEnvironment.detect():
-        return _SlurmEnvironment()
-    return LightningEnvironment()
+    return _SrunTasks() if _srun_tasks() > 1 else LightningEnvironment()
+
+
+def _srun_tasks() -> int:
+    """How many copies of this command srun has started.
+
+    Lightning goes by the job's name and size, but in any allocation a shell, a batch script or a notebook is alone.
+    """
+    is_first = os.environ.get("SLURM_PROCID", "0") == "0"
+    if is_first and ("SLURM_STEP_ID" not in os.environ or _is_under_a_terminal_task()):
+        return 1
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS") or 1)
+
+
+def _is_under_a_terminal_task() -> bool:
+    """As after ``srun --pty bash``, whose other tasks end at once. SLURM_PTY_PORT would also reach a nested srun."""
+    task = os.environ.get("SLURM_TASK_PID")
+    return task not in (None, str(os.getpid())) and Path(f"/proc/{task}/fd/0").resolve().is_relative_to("/dev/pts")
 
 
 def check_process_count(trainer: pl.Trainer, plugins: list[Any]) -> None:
-    """A launcher that starts another number of processes than the Trainer expects would hang."""
+    """Make the launcher and the Trainer agree: another number of processes would hang, another rank log nothing."""
+    # Lightning took this from variables such as RANK when it was imported, even if no launcher is at work.
+    rank_zero_only.rank = trainer.global_rank
     environment = next(plugin for plugin in plugins if isinstance(plugin, ClusterEnvironment))
     wanted = trainer.num_devices * trainer.num_nodes
     settings = f"trainer.devices = {trainer.num_devices} and trainer.num_nodes = {trainer.num_nodes} need {wanted}"
     if isinstance(environment, LightningEnvironment):
-        if trainer.num_nodes > 1 and "MASTER_ADDR" not in os.environ:
+        # Started by hand on each machine. A batch script that names an address has more likely lost its srun.
+        by_hand = {"MASTER_ADDR", "NODE_RANK"} if slurm_job_id() else {"MASTER_ADDR"}
+        if trainer.num_nodes > 1 and not by_hand <= os.environ.keys():
             raise InputError(f"{settings} processes on several machines: start them with srun or torchrun")
         return
     is_slurm = isinstance(environment, SLURMEnvironment)
-    if environment.world_size() != wanted:
-        launched = (
-            f"SLURM has {environment.world_size()} tasks"
-            if is_slurm
-            else f"the launcher started {environment.world_size()} processes"
-        )
+    if (count := environment.world_size()) != wanted:
+        launched = f"SLURM has {count} tasks" if is_slurm else f"the launcher started {count} processes"
         raise InputError(f"{settings} processes, but {launched}. Make the two numbers agree.")
-    if is_slurm and (nodes := int(os.environ.get("SLURM_NNODES", trainer.num_nodes))) != trainer.num_nodes:
+    if is_slurm:
+        _check_nodes(trainer)
+
+
+def _check_nodes(trainer: pl.Trainer) -> None:
+    nodes = int(os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES") or trainer.num_nodes)
+    if nodes != trainer.num_nodes:
         raise InputError(f"trainer.num_nodes = {trainer.num_nodes} is refused: SLURM has {nodes} nodes")
-    if is_slurm and wanted > 1 and "SLURM_STEP_ID" not in os.environ:
-        raise InputError(f"{settings} processes, but the batch script started 1: put srun before the command")
+    if "," in (counts := os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):  # equal counts read like 4(x2)
+        raise InputError(
+            f"trainer.devices = {trainer.num_devices} is refused: SLURM has {counts} tasks on its nodes. "
+            f"Give srun --ntasks-per-node={trainer.num_devices}."
+        )
 
 
 def slurm_job_id() -> str | None:
@@ -70,3 +111,11 @@ def requeue_slurm_job() -> bool:
         return job is not None and subprocess.run(["scontrol", "requeue", job], timeout=60, check=False).returncode == 0
     except (OSError, subprocess.TimeoutExpired):
         return False
+
+
+def exit_status(status: str, received: signal.Signals | None) -> int:
+    """Of a ``fit`` that finished, diverged, or was interrupted by this signal."""
+    # An agent gives up after a few failures. To a sweep, a diverged trial and one that it has pruned are results.
+    if status == "finished" or (agent_run_id() and received not in WARNING_SIGNALS):
+        return 0
+    return DIVERGED_STATUS if received is None else 128 + received

@@ -1,8 +1,6 @@
 """Weights & Biases: one run per folder, never a prompt, and never a reason to stop training."""
 
-import hashlib
-import json
-import shlex
+import signal
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,46 +11,22 @@ from pytorch_lightning.loggers.logger import DummyExperiment
 from pytorch_lightning.utilities import rank_zero_only
 
 from airfl_lightning.base.environment import changed_environment
-from airfl_lightning.callbacks.divergence import NAMES
-from airfl_lightning.config.keys import flatten, setting_of, without_later_defaults
+from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.config.options import WandbOptions
 from airfl_lightning.errors import first_line
 from airfl_lightning.runs.csv_logger import with_round
 from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.launch import slurm_job_id
 from airfl_lightning.runs.metrics import read_metrics
-from airfl_lightning.runs.wandb_place import choose_mode, choose_project
+from airfl_lightning.runs.wandb_content import divergence_chart, final_values, run_config, wandb_config  # noqa: F401
+from airfl_lightning.runs.wandb_pieces import mend_pieces, upload_command
+from airfl_lightning.runs.wandb_place import check_names, choose_mode, choose_project
 
 CHART = "divergence_chart"
-_CHART_POINTS = 200
-_FINALS = {"final/accuracy": "val/accuracy", "final/divergence": "divergence/measured"}
 _ONLINE_TIMEOUT_S = 30.0
-
-
-def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str, Any]:
-    """Short keys to group and filter by, and every flag under ``flags``."""
-    flags = flatten(config)
-    rule = flags.get("model.scheme.threshold")
-    return {
-        "scheme": flags["model.scheme"],
-        "rho": flags["model.channel.rho"],
-        "noise_dbm": flags["model.channel.noise_dbm"],
-        "threshold": threshold,
-        "threshold_rule": rule if isinstance(rule, str | None) else "fixed",
-        "num_clients": flags["data.num_clients"],
-        "seed": flags["seed_everything"],
-        "dataset": flags["data.dataset"],
-        "setting": _setting_name(flags),
-        # Not at the top: an agent locks the dotted keys that it sweeps, and W&B nests keys at their dots.
-        "flags": {key.replace(".", "/"): value for key, value in flags.items()},
-    }
-
-
-def _setting_name(flags: Mapping[str, Any]) -> str:
-    """Equal for runs that differ only in their seed, and for no others: the key to average over."""
-    deciding = without_later_defaults(setting_of(flags))
-    digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()[:8]
-    scheme = [str(flags[key]) for key in ("model.scheme", "model.scheme.threshold") if key in flags]
-    return " ".join([*scheme, f"rho={flags['model.channel.rho']:g}", f"K={flags['data.num_clients']}", digest])
+_UPLOAD_TIMEOUT_S = 300.0
+# A job that SLURM has warned may have only 90 s to save, upload and requeue itself.
+_UPLOAD_TIMEOUT_IN_JOBS_S = 30.0
 
 
 def _restart_helper() -> None:
@@ -66,21 +40,13 @@ def _restart_helper() -> None:
 class RoundWandbLogger(WandbLogger):
     """``round`` is a metric and the x axis, because W&B drops a ``step`` that is replayed after a resume."""
 
-    def __init__(self, folder: RunFolder, options: WandbOptions, run_id: str, config: dict[str, Any]) -> None:
-        self._arguments: dict[str, Any] = {
-            "name": options.name or folder.path.absolute().name,
-            "dir": str(folder.path),
-            "id": run_id,
-            "project": choose_project(options.project),
-            "entity": options.entity,
-            "group": options.group,
-            "tags": options.tags or None,
-            "config": config,
-        }
-        super().__init__(save_dir=folder.path, **self._arguments)
+    def __init__(self, folder: RunFolder, options: WandbOptions, run_id: str, config: object = None) -> None:
+        check_names(options, run_id)
+        name, project = options.name or folder.path.absolute().name, choose_project(options.project)
+        self._identity: dict[str, Any] = {"name": name, "project": project, "id": run_id}
+        super().__init__(save_dir=folder.path, **self._identity)
         self._folder = folder
         self._options = options
-        self._config = config
         self._run: Any = None
         self._mode = "offline"
         self._is_logging = False
@@ -98,6 +64,9 @@ class RoundWandbLogger(WandbLogger):
             print(f"W&B failed ({first_line(error)}). {consequence}; metrics.csv is complete.", file=sys.stderr)
 
     def start(self) -> None:
+        """Open the run, once its folder is held and has this start's config and summary."""
+        with self._never_failing("A piece that a kill cut short may not upload"):
+            mend_pieces(self._folder)
         with self._never_failing("The run logs offline"):
             self._mode = choose_mode(self._options)
             if self._mode == "online":
@@ -120,15 +89,25 @@ class RoundWandbLogger(WandbLogger):
             silent=True,
             console="off",
             init_timeout=_ONLINE_TIMEOUT_S,
-            finish_timeout=10 * _ONLINE_TIMEOUT_S,
+            finish_timeout=_UPLOAD_TIMEOUT_IN_JOBS_S if slurm_job_id() else _UPLOAD_TIMEOUT_S,
+            finish_timeout_raises=True,
             # Probing the machine and listing its packages take longer than a short trial.
             x_disable_stats=offline,
             x_disable_meta=offline,
             x_save_requirements=False,
         )
-        # Offline too: without it, `wandb sync` uploads each piece of a resumed run over the one before.
-        arguments = self._arguments | {"resume": "allow", "reinit": "finish_previous", "mode": self._mode}
-        self._run = wandb.init(**arguments, settings=settings)
+        self._run = wandb.init(
+            **self._identity,
+            dir=self._folder.path,
+            entity=self._options.entity,
+            group=self._options.group,
+            tags=self._options.tags or None,
+            config=run_config(self._folder),
+            mode="offline" if offline else "online",
+            resume="allow",  # offline too: else `wandb sync` uploads each piece of a resumed run over the one before
+            reinit="finish_previous",
+            settings=settings,
+        )
         self._run.define_metric("round")
         self._run.define_metric("*", step_metric="round")
         self._run.summary["status"] = "running"
@@ -144,19 +123,21 @@ class RoundWandbLogger(WandbLogger):
             with self._never_failing():
                 super().log_metrics(with_round(metrics, step))
 
-    def finish(self, status: str) -> str | None:
-        """Close the run. Returns where to see it, or how to upload it."""
+    def finish(self, status: str, received: signal.Signals | None = None) -> str | None:
+        """Close the run, which this signal may have interrupted. Returns where to see it, or how to upload it."""
         if self._run is None:
             return None
-        run, whereabouts = self._run, None
+        run, whereabouts, is_online = self._run, None, self._mode == "online"
         if self._is_logging:
             with self._never_failing("Its chart and its final values are missing"):
                 self._log_results(status)
         self._run, self._is_logging = None, False
-        with self._never_failing("Its last rounds may be missing"):
-            pieces = shlex.quote(str(self._folder.path / "wandb")) + "/offline-run-*"
-            place = run.url if self._mode == "online" else f"offline; upload it with: wandb sync {pieces}"
+        upload = upload_command(self._folder, is_online)
+        with self._never_failing(f"Its last rounds may be missing (try: {upload})"):
+            place = run.url if is_online else f"offline; upload it with: {upload}"
             run.summary["status"] = status
+            if received in WARNING_SIGNALS:
+                run.mark_preempting()  # a W&B sweep then hands this trial out again
             run.finish(exit_code=int(status != "finished"))
             whereabouts = place
         if whereabouts is None:
@@ -164,35 +145,8 @@ class RoundWandbLogger(WandbLogger):
         return whereabouts
 
     def _log_results(self, status: str) -> None:
-        """W&B's own summary is the last value logged, also of a run that broke off. These are of whole runs only."""
-        summary = self._folder.read_summary() or {}
-        is_whole = status == "finished" and summary.get("rounds") == self._config["flags"]["trainer/max_steps"]
-        self._run.summary.update({name: summary[source] if is_whole else None for name, source in _FINALS.items()})
-        if status in ("finished", "diverged"):
-            self._log_chart()
-
-    def _log_chart(self) -> None:
-        """The running mean of the measured divergence, over those of its expectation and its bounds."""
-        import wandb
-
-        totals: dict[str, float] = {}
-        curves: dict[str, list[float]] = {}
-        rounds: list[float] = []
-        for row in read_metrics(self._folder.metrics_path):
-            if "divergence/measured" in row:
-                rounds.append(row["round"])
-                for name in (name for name in NAMES if f"divergence/{name}" in row):
-                    totals[name] = totals.get(name, 0.0) + row[f"divergence/{name}"]
-                    curves.setdefault(name, []).append(totals[name] / len(rounds))
-        if rounds:
-            thinned = slice((len(rounds) - 1) % (stride := -(-len(rounds) // _CHART_POINTS)), None, stride)
-            chart = wandb.plot.line_series(
-                xs=rounds[thinned],
-                ys=[curve[thinned] for curve in curves.values()],
-                keys=list(curves),
-                title="Weight divergence and its bounds (running means)",
-                xname="round",
-            )
+        self._run.summary.update(final_values(self._folder, status))
+        if status in ("finished", "diverged") and (chart := divergence_chart(read_metrics(self._folder.metrics_path))):
             # The chart's table is staged there until it is uploaded; by default that is the home folder.
-            with changed_environment({"WANDB_DATA_DIR": str(self._folder.path.absolute() / "wandb")}):
+            with changed_environment({"WANDB_DATA_DIR": str(self._folder.wandb_path.absolute())}):
                 self._run.log({CHART: chart})

@@ -1,4 +1,4 @@
-"""What the workspace serialises to, and what `dashboard` refuses. test_wandb.py saves one and checks its names."""
+"""What the workspace serialises to, and what `dashboard` refuses. Its names are checked in tests/runs/tracking."""
 
 import json
 import sys

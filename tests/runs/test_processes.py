@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -9,7 +10,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import SCHEMES, airfl, fit, metrics, summary, wandb_pieces, weights
+from support import SCHEMES, airfl, fit, metrics, summary, wait_until, wandb_pieces, weights
+from sweep_support import journal, order, rounds_of
 
 EXACT = ["--trainer.precision=64-true", "--trainer.callbacks+=own_classes.WeightsPerRank"]
 VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
@@ -23,6 +25,12 @@ VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
 }
 # One launch serves many runs, because the imports take longer than any of them.
 FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
+
+
+def torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    return [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
 
 
 def assert_agree(one, other):
@@ -58,11 +66,9 @@ def test_under_torchrun_every_scheme_and_network_agrees_with_one_rank(tiny):
         ["fit", *tiny, *EXACT, *flags, "--trainer.devices=2", f"--run_dir=two/{name}"]
         for name, flags in VARIANTS.items()
     ]
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    launcher = [*torchrun(), "--nproc-per-node=2"]
     subprocess.run(
-        [*launcher, f"--master-port={port}", "--no-python", sys.executable, "-c", FIT_EACH, json.dumps(jobs)],
+        [*launcher, "--no-python", sys.executable, "-c", FIT_EACH, json.dumps(jobs)],
         check=True,
         timeout=300,
     )
@@ -79,6 +85,35 @@ def test_a_signal_to_one_of_two_ranks_stops_both_and_one_rank_resumes(tiny):
     assert (summary("run")["status"], summary("run")["rounds"], result.stderr) == ("interrupted", 7, "")
     assert_agree(fit("run", "--trainer.accelerator=cpu"), fit("straight", *flags))
     assert summary("run")["processes"] == 1
+
+
+@pytest.mark.slow
+def test_two_nodes_resume_after_one_is_killed_and_agree_with_one_process(tiny):
+    flags = [*tiny, *EXACT, "--trainer.callbacks+=sweep_support.Probe", "--checkpoint.every_n_rounds=5"]
+
+    def start_nodes():
+        command = ["-m", "airfl_lightning", "fit", *flags, "--trainer.num_nodes=2", "--run_dir=run"]
+        launcher = [*torchrun(), "--nnodes=2"]
+        return [subprocess.Popen([*launcher, f"--node-rank={rank}", *command]) for rank in (0, 1)]
+
+    hold, nodes = order("hold", 0, 12), start_nodes()
+    try:
+        wait_until(lambda: len(journal("hold")) == 2, 300)
+        pids = {entry["rank"]: entry["pid"] for entry in journal("hold")}
+        nodes[1].kill()
+        os.kill(pids[1], signal.SIGKILL)
+        os.kill(pids[0], signal.SIGTERM)  # lets it go on, to find the other node gone
+        assert nodes[0].wait(300) != 0
+        assert summary("run")["status"] == "failed"
+        hold.unlink()
+        nodes += start_nodes()
+        assert [node.wait(300) for node in nodes[2:]] == [0, 0]
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert (rounds_of("start", 0), summary("run")["processes"]) == ([0, 10], 2)
+    assert_identical_ranks("run", 2)
+    assert_agree("run", fit("lone", *flags))
 
 
 def test_a_launcher_with_another_process_count_is_refused(tiny, monkeypatch, capsys):

@@ -1,6 +1,7 @@
 """Running one trial in this process, which is a local worker or a SLURM task."""
 
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -17,13 +18,16 @@ from airfl_lightning.experiments.sweep.states import ERROR_FILE
 from airfl_lightning.runs.folder import RunFolder
 
 # By these, Lightning would take a trial for one rank of a larger job, and W&B all trials for one run.
-_FOREIGN = ("SLURM_NTASKS", "SLURM_PROCID", "TORCHELASTIC_RUN_ID", "RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK")
-_FOREIGN_WANDB = ("WANDB_RUN_ID", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH")
+_FOREIGN = (
+    *("SLURM_NTASKS", "SLURM_PROCID", "SLURM_STEP_ID"),
+    *("TORCHELASTIC_RUN_ID", "RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK"),
+    *("WANDB_RUN_ID", "WANDB_SWEEP_ID", "WANDB_SWEEP_PARAM_PATH"),
+)
 _POLL_S = 0.2
 
 
 def as_a_lone_process() -> contextlib.AbstractContextManager[None]:
-    return changed_environment(dict.fromkeys(_FOREIGN + _FOREIGN_WANDB))
+    return changed_environment(dict.fromkeys(_FOREIGN))
 
 
 class StopRequest:
@@ -59,22 +63,28 @@ def attempt(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
     """Run or resume the trial in ``path``: finished, diverged, interrupted, or failed with its ``ERROR_FILE``."""
     try:
         with as_a_lone_process():
-            from airfl_lightning.config.parser import silence_frameworks
-            from airfl_lightning.runs.fit import Run
-
-            silence_frameworks()
-            while RunFolder(path).is_in_use() and not stop.signal:  # a killed sweep's worker may still be saving
-                time.sleep(_POLL_S)
-            if stop.signal:
-                return "interrupted"
-            (path / ERROR_FILE).unlink(missing_ok=True)
-            _reset_torch()
-            run = Run(arguments)
-            with stop.passed_on():
-                outcome = run.execute()
+            return _fit(arguments, path, stop)
     except Exception as error:
         write_error(path, f"{error}\n" if isinstance(error, InputError | StorageError) else traceback.format_exc())
         return "failed"
+    finally:
+        gc.collect()  # a Trainer, its module and its data refer to each other, and a full GPU starts no collection
+
+
+def _fit(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
+    from airfl_lightning.config.parser import silence_frameworks
+    from airfl_lightning.runs.fit import Run
+
+    silence_frameworks()
+    while RunFolder(path).is_in_use() and not stop.signal:  # a killed sweep's worker may still be saving
+        time.sleep(_POLL_S)
+    if stop.signal:
+        return "interrupted"
+    (path / ERROR_FILE).unlink(missing_ok=True)
+    _reset_torch()
+    run = Run(arguments)
+    with stop.passed_on():
+        outcome = run.execute()
     if outcome.signal:
         stop.note(outcome.signal)
     return outcome.status

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.signals import STOP_SIGNALS, listening
+from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.attempt import write_error
 from airfl_lightning.experiments.sweep.record import claimed
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states, with_a_job
@@ -43,6 +44,8 @@ def run_local(trials: Sequence[Trial], out: Path, workers: int) -> dict[str, str
     A failed trial does not stop the others. A signal raises ``SweepInterrupted``.
     """
     WORKERS.check_whole("workers", workers)
+    if not hasattr(signal, "pthread_sigmask"):
+        raise InputError("A local sweep needs Linux or macOS. On Windows use WSL, or run the file with `wandb agent`.")
     trials = distinct(trials)
     validate(trials, out)
     with claimed(out, trials):
@@ -63,6 +66,13 @@ def worker_environment(slot: int, workers: int, gpus: int) -> dict[str, str]:
         visible = environment.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus))))
         environment["CUDA_VISIBLE_DEVICES"] = visible.split(",")[slot % gpus]
     return environment
+
+
+def _gpus_to_deal_out(trials: Sequence[Trial]) -> int:
+    """Zero if a trial names its GPU, as in ``trainer.devices=[1]``: its worker must then see them all."""
+    import torch
+
+    return 0 if any(trial.named_gpu is not None for trial in trials) else torch.cuda.device_count()
 
 
 class _Worker:
@@ -108,6 +118,7 @@ class _Pool:
         self._waiting = deque(trials)
         self._out = out.absolute()
         self._size = size
+        self._gpus = _gpus_to_deal_out(trials)
         self._bar = bar
         self._workers: dict[int, _Worker] = {}
         self._signal: signal.Signals | None = None
@@ -127,11 +138,9 @@ class _Pool:
             raise SweepInterrupted(self._signal)
 
     def _hand_out(self) -> list[_Worker]:
-        import torch
-
         for slot in range(self._size):
             if self._waiting and slot not in self._workers:
-                self._workers[slot] = _Worker(worker_environment(slot, self._size, torch.cuda.device_count()))
+                self._workers[slot] = _Worker(worker_environment(slot, self._size, self._gpus))
             if self._waiting and (worker := self._workers[slot]).trial is None:
                 worker.trial = trial = self._waiting.popleft()
                 worker.send((trial.fit_arguments(self._out), self._out / trial.folder_name))

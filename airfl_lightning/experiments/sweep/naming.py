@@ -33,7 +33,10 @@ def folder_name(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> str
         if (affects_numbers(key) or key == "ckpt_path") and (key not in defaults or value != defaults[key])
     }
     digest = hashlib.sha256(json.dumps(changed, sort_keys=True, default=str).encode()).hexdigest()[:10]
-    parts = [label + _shown(settings[key]) for key, label in _ALWAYS_SHOWN.items() if key in settings]
+    shown = {key: label for key, label in _ALWAYS_SHOWN.items() if key in settings}
+    if settings.get("data.partition") == "Natural":  # the data decides K
+        del shown["data.num_clients"]
+    parts = [label + _shown(settings[key]) for key, label in shown.items()]
     others = changed.keys() - _ALWAYS_SHOWN.keys() - {"seed_everything"}
     for key in sorted(others, key=lambda key: (not key.startswith("model."), key)):
         part = f"{_shown(key.rpartition('.')[2])}={_shown(changed[key])}"

@@ -7,10 +7,10 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.trials import Trial
+from airfl_lightning.runs.folder import check_format_version
+from airfl_lightning.runs.lock import holding
 from airfl_lightning.runs.storage import write_atomically
 
 FORMAT_VERSION = 1
@@ -38,8 +38,10 @@ class Record:
             raise InputError(f"out = {out} is refused: it is a file")
         try:
             content = json.loads(path.read_bytes())
-            if (version := content["format_version"]) == FORMAT_VERSION:
-                return cls(str(content["job_name"]), dict(content["rounds"]), dict(content["jobs"]))
+            check_format_version(content["format_version"], path, FORMAT_VERSION)
+            return cls(str(content["job_name"]), dict(content["rounds"]), dict(content["jobs"]))
+        except InputError:
+            raise
         except (FileNotFoundError, NotADirectoryError):
             return cls()
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -47,10 +49,6 @@ class Record:
                 f"{path} is damaged ({first_line(error)}). Remove it once no job of this sweep is queued; "
                 "the results are in the run folders."
             ) from error
-        raise InputError(
-            f"{path} has the format version {version}, and this release reads {FORMAT_VERSION}. "
-            "Upgrade airfl_lightning."
-        )
 
     def write(self, out: Path) -> None:
         content = {"format_version": FORMAT_VERSION, **asdict(self)}
@@ -60,18 +58,8 @@ class Record:
 @contextmanager
 def claimed(out: Path, trials: Sequence[Trial]) -> Iterator[Record]:
     """Create the sweep folder, hold it against a second sweep command, and enter the trials."""
-    lock = FileLock(out / ".sweep.lock")
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=0)
-    except Timeout as error:
-        raise InputError(f"out = {out} is refused: another sweep command is using it") from error
-    except OSError as error:
-        raise InputError(f"out = {out} is refused: {error.strerror}") from error
-    try:
+    with holding(out / ".sweep.lock", "out", "another sweep command"):
         record = Record.read(out)
         record.rounds |= {trial.folder_name: trial.rounds for trial in trials}
         record.write(out)
         yield record
-    finally:
-        lock.release()

@@ -38,6 +38,11 @@ class Trial:
     def rounds(self) -> int:
         return self.settings["trainer.max_steps"]
 
+    @property
+    def named_gpu(self) -> int | None:
+        devices = self.settings["trainer.devices"]
+        return devices[0] if isinstance(devices, list) else None
+
     def fit_arguments(self, out: Path) -> list[str]:
         out = out.absolute()
         group = [] if self.settings["wandb.group"] else [f"--wandb.group={out.name}"]

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from airfl_lightning.base.checks import DATASET_NAMES
 from airfl_lightning.config.keys import refuse_changes
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.attempt import as_a_lone_process
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states
 from airfl_lightning.experiments.sweep.trials import Trial, distinct, naming_the_trial, progress
 from airfl_lightning.runs.folder import RunFolder
+
+_DRAWN_FADING = (None, "Rayleigh", "Rician")
 
 
 def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> None:
@@ -22,13 +25,20 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
     with as_a_lone_process():
         for trial in progress(distinct(trials), "checking"):
             with naming_the_trial(trial.flags):
-                if for_cluster and trial.settings["trainer.enable_checkpointing"] is False:
-                    raise InputError("trainer.enable_checkpointing = false is refused: a requeued trial must resume")
+                if for_cluster:
+                    _check_for_cluster(trial)
                 _refuse_another_run(trial, RunFolder(out / trial.folder_name))
                 if states[trial.folder_name] not in ENDED:
                     Run([*trial.fit_arguments(out), *placement])
-                elif trial.settings["data.dataset"].lower().endswith(".npz"):
-                    _refuse_other_data(trial, RunFolder(out / trial.folder_name))
+                else:
+                    _refuse_rewritten_files(trial, RunFolder(out / trial.folder_name))
+
+
+def _check_for_cluster(trial: Trial) -> None:
+    if trial.settings["trainer.enable_checkpointing"] is False:
+        raise InputError("trainer.enable_checkpointing = false is refused: a requeued trial must resume")
+    if trial.named_gpu:
+        raise InputError(f"trainer.devices = [{trial.named_gpu}] is refused: SLURM chooses the GPU, so it must be 1")
 
 
 def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
@@ -42,15 +52,25 @@ def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
             )
 
 
-def _refuse_other_data(trial: Trial, folder: RunFolder) -> None:
-    """A user's file may have been written again. ``fit`` notices only in a run that goes on."""
-    from airfl_lightning.data.datasets import load_dataset
+def _refuse_rewritten_files(trial: Trial, folder: RunFolder) -> None:
+    """A user's data or recorded channel may have changed. ``fit`` notices only in a run that goes on."""
+    from airfl_lightning.config.parser import run_cli
     from airfl_lightning.runs.checkpoints import read_checkpoint
 
-    if folder.checkpoint_path.exists():
-        dataset = trial.settings["data.dataset"]
-        if read_checkpoint(folder.checkpoint_path)["run"]["data_checksum"] != load_dataset(dataset, None).checksum:
+    dataset, fading = trial.settings["data.dataset"], trial.settings.get("model.channel.fading")
+    if (dataset in DATASET_NAMES and fading in _DRAWN_FADING) or not folder.checkpoint_path.exists():
+        return
+    cli = run_cli("fit")
+    cli.parse(trial.arguments)
+    objects, stored = cli.instantiate(), read_checkpoint(folder.checkpoint_path)["run"]
+    module, data = objects["model"], objects["data"]
+    data.load(module.task.has_classes)
+    for setting, is_same in {
+        f"data.dataset = {dataset}": stored["data_checksum"] == data.data.checksum,
+        f"model.channel.fading = {fading}": stored.get("channel_checksum") == module.aircomp.checksum,
+    }.items():
+        if not is_same:
             raise InputError(
-                f"data.dataset = {dataset} is refused: its content is not what {folder.path} was trained on. "
-                "Other data need another --out."
+                f"{setting} is refused: its content is not what {folder.path} was trained on. "
+                "Other content needs another --out."
             )

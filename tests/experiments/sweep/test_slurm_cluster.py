@@ -1,14 +1,12 @@
 """Against a real scheduler: a throw-away cluster on this machine, which SLURM_CONF names."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
+from slurm_support import PATIENCE_S, local_cluster, need_two_cpus, slurm
 from support import CHECKOUT, assert_same_run, fit, metrics, summary, wait_until, weights
 from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
@@ -17,13 +15,6 @@ from airfl_lightning.cli.main import main
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("slurm")]
 
 OUT = Path("""it's a "sweep" $HOME; #1""")
-PATIENCE_S = 400
-
-
-def slurm(*command):
-    return subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, timeout=60, check=True
-    ).stdout.strip()
 
 
 def job_field(job, name):
@@ -49,21 +40,8 @@ def job_of(seed):
 
 @pytest.fixture(autouse=True)
 def _cluster(monkeypatch, tmp_path):
-    # Never a shared cluster: its nodes would not see the temporary folder, and its time is not ours.
-    config = Path(os.environ.get("SLURM_CONF", ""))
-    if not config.is_file() or not re.search(r"(?m)^SlurmctldHost=.*\(127\.0\.0\.1\)", config.read_text()):
-        pytest.skip("needs a SLURM cluster on 127.0.0.1, named by $SLURM_CONF")
-    try:
-        subprocess.run(["scontrol", "ping"], capture_output=True, timeout=20, check=True)
-    except (OSError, subprocess.SubprocessError):
-        pytest.skip("the SLURM controller of $SLURM_CONF does not answer")
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("PATH", os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
-    yield
-    for line in slurm("squeue", "--noheader", "--array", "--format=%i %Z").splitlines():
-        job, folder = line.split(" ", 1)
-        if Path(folder) == tmp_path:
-            slurm("scancel", job)
+    with local_cluster(monkeypatch, tmp_path):
+        yield
 
 
 def test_an_array_survives_warnings_preemption_and_cancelling_with_the_numbers_of_undisturbed_runs(tiny, capsys):
@@ -140,8 +118,7 @@ def test_a_failing_setup_line_ends_the_job_before_the_trial(tiny, capsys):
 
 
 def test_the_batch_script_trains_on_two_tasks_and_resumes_after_one_signal(tiny):
-    if int(slurm("sinfo", "--noheader", "--format=%c")) < 2:
-        pytest.skip("needs a SLURM node with two CPUs")
+    need_two_cpus()
     order("hold", 0, 6)
     sizes = ["--nodes=1", "--ntasks-per-node=2", "--cpus-per-task=1", "--gres=none"]
     job = slurm("sbatch", "--parsable", *sizes, CHECKOUT / "slurm" / "fit.sbatch", *tiny, PROBE)

@@ -76,6 +76,8 @@ def test_a_login_node_checks_trials_that_need_a_gpu(tiny, capsys):
     assert main([*SUBMIT, "--out=out", "--dry_run"]) == 0
     assert main([*SUBMIT, "--out=out", "--dry_run", "--trainer.enable_checkpointing=false"]) == 2
     assert "a requeued trial must resume" in capsys.readouterr().err
+    assert main([*SUBMIT, "--out=out", "--dry_run", "--trainer.devices=[1]"]) == 2
+    assert "SLURM chooses the GPU" in capsys.readouterr().err
 
 
 def test_the_environment_cannot_overrule_the_profile(monkeypatch):
@@ -98,11 +100,3 @@ def test_a_task_requeues_only_a_job_that_slurm_has_left_running(state, restarts,
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     monkeypatch.setattr(task, "job_states", lambda name: {"7_0": "RUNNING", "7_1": state})
     assert task._is_ours_to_requeue() == is_requeued
-
-
-def test_a_task_count_that_differs_from_the_trainers_is_refused_with_both_numbers(tiny, monkeypatch, capsys):
-    for name, value in {"NTASKS": 3, "PROCID": 0, "LOCALID": 0, "NODEID": 0, "JOB_NAME": "n", "STEP_ID": 0}.items():
-        monkeypatch.setenv(f"SLURM_{name}", str(value))
-    assert main(["fit", *tiny, "--trainer.devices=2", "--run_dir=run"]) == 2
-    assert "need 2 processes, but SLURM has 3 tasks" in capsys.readouterr().err
-    assert not Path("run").exists()

@@ -1,5 +1,6 @@
 """Sweeps on this machine, and the states of their trials."""
 
+import gc
 import json
 import os
 import shutil
@@ -15,8 +16,9 @@ import torch
 from support import COMMAND, assert_same_run, fit, summary, wait_until, wandb_pieces
 from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
-from airfl_lightning.base.signals import STOP_SIGNALS
+from airfl_lightning.base.signals import listening
 from airfl_lightning.cli.main import main
+from airfl_lightning.data.rounds import RoundSampler
 from airfl_lightning.experiments.sweep import expand, local, trial_states
 from airfl_lightning.experiments.sweep.attempt import StopRequest, attempt
 from airfl_lightning.experiments.sweep.record import claimed
@@ -113,19 +115,37 @@ def test_ctrl_c_saves_the_running_trials_and_starts_no_more(tiny, capsys):
     assert not any(is_alive(entry["pid"]) for entry in journal("hold"))
 
 
-def test_an_attempt_starts_clean_and_hears_a_signal_that_came_before_training(tiny, monkeypatch):
+@pytest.fixture
+def stop():
+    with listening(signal.default_int_handler):  # puts the handlers back afterwards
+        yield StopRequest()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("status", ["finished", "failed"])
+def test_a_worker_frees_a_trials_data_before_the_next(tiny, stop, status):
+    def samplers():
+        return sum(type(thing) is RoundSampler for thing in gc.get_objects())
+
+    if status == "failed":
+        order("raise", seed=0, round_index=3)
+    gc.collect()
+    before = samplers()
+    gc.disable()  # a GPU that fills up gives Python no reason to collect
+    try:
+        assert attempt([*tiny, PROBE, "--wandb.mode=offline", "--run_dir=trial"], Path("trial"), stop) == status
+        assert samplers() == before
+    finally:
+        gc.enable()
+
+
+def test_an_attempt_starts_clean_and_hears_a_signal_that_came_before_training(tiny, stop, monkeypatch):
     torch.use_deterministic_algorithms(True)  # as an earlier trial may leave it
     Path("trial").mkdir()
     Path("trial/error.txt").write_text("an earlier attempt's")
-    prepare = Run._prepare_model
-    monkeypatch.setattr(Run, "_prepare_model", lambda run: (signal.raise_signal(signal.SIGUSR2), prepare(run)))
-    before = {number: signal.getsignal(number) for number in STOP_SIGNALS}
-    try:
-        stop = StopRequest()
-        status = attempt([*tiny, "--trainer.max_steps=100000", "--run_dir=trial"], Path("trial"), stop)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    build = Run.__init__
+    monkeypatch.setattr(Run, "__init__", lambda *given: signal.raise_signal(signal.SIGUSR2) or build(*given))
+    status = attempt([*tiny, "--trainer.max_steps=100000", "--run_dir=trial"], Path("trial"), stop)
     assert (status, stop.signal) == ("interrupted", signal.SIGUSR2)
     assert not Path("trial/error.txt").exists()
     assert not torch.are_deterministic_algorithms_enabled()
@@ -210,3 +230,17 @@ def test_workers_share_the_cores_and_take_the_gpus_in_turn(monkeypatch):
     environments = [local.worker_environment(slot, workers=3, gpus=2) for slot in range(3)]
     assert [environment["OMP_NUM_THREADS"] for environment in environments] == ["2", "2", "2"]
     assert [environment["CUDA_VISIBLE_DEVICES"] for environment in environments] == ["4", "6", "4"]
+
+
+@pytest.mark.parametrize(("devices", "visible"), [("1", "4"), ("[1]", "4,6")])
+def test_a_trial_that_names_its_gpu_has_a_worker_that_sees_it(tiny, monkeypatch, devices, visible):
+    def start(environment):
+        raise RuntimeError(f"sees {environment['CUDA_VISIBLE_DEVICES']}.")
+
+    trials = expand(write_sweep(tiny, {"seed_everything": [0]}), Path(), [f"--trainer.devices={devices}"])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(local, "validate", lambda *_: None)  # it would ask for a real GPU
+    monkeypatch.setattr(local, "_Worker", start)
+    with pytest.raises(RuntimeError, match=rf"sees {visible}\."):
+        local.run_local(trials, OUT, workers=1)

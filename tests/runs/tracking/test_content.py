@@ -1,0 +1,106 @@
+"""What the real W&B client is told about a run, and the workspace that draws it."""
+
+import json
+
+import numpy as np
+import pytest
+import support
+import wandb
+from wandb_support import final_summary, logged_rounds, mishap, wandb_pieces
+
+from airfl_lightning.cli.main import main
+from airfl_lightning.config.keys import flatten
+from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.wandb_content import setting_name
+
+pytestmark = pytest.mark.slow  # each run starts W&B's helper process
+
+DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
+
+
+@pytest.fixture(scope="module")
+def offline_run(tiny, tmp_path_factory):
+    wandb.teardown()
+    flags = ["--wandb.mode=offline", "--wandb.group=study", "--model.channel.rho=0.8", "--seed_everything=3"]
+    return support.fit(tmp_path_factory.mktemp("runs") / "first", *tiny, *flags, "--trainer.max_steps=250")
+
+
+def test_wandb_holds_the_rounds_and_the_values_of_metrics_csv(offline_run):
+    (piece,) = wandb_pieces(offline_run)
+    assert logged_rounds(piece) == list(range(1, 251))
+    for sent, written in zip(piece["history"], support.metrics(offline_run), strict=False):
+        assert all(f"divergence/{name}" in sent for name in DIVERGENCES)
+        assert {name: value for name, value in sent.items() if name[0] != "_"} == {
+            name: value for name, value in written.items() if value is not None
+        }
+    assert ("*", "round") in [(metric.glob_name, metric.step_metric) for metric in piece["metrics"]]
+
+
+def test_the_chart_overlays_the_running_means_of_the_divergence_and_both_bounds(offline_run):
+    (piece,) = wandb_pieces(offline_run)
+    charts = [json.loads(item.value_json) for record in piece["records"] for item in record.config.update]
+    assert any('"divergence_chart_table"' in json.dumps(chart) and "lineseries" in str(chart) for chart in charts)
+    (path,) = offline_run.glob("wandb/offline-run-*/files/media/table/divergence_chart_table*.json")
+    points, rows = json.loads(path.read_text())["data"], support.metrics(offline_run)
+    for name in DIVERGENCES:
+        means = np.cumsum([row[f"divergence/{name}"] for row in rows]) / np.arange(1, 251)
+        curve = {index: value for index, key, value in points if key == name}
+        assert curve == pytest.approx({index: means[index - 1] for index in range(2, 251, 2)})
+
+
+def test_a_run_has_a_name_a_group_flat_keys_and_its_final_values(offline_run):
+    (piece,), summary = wandb_pieces(offline_run), support.summary(offline_run)
+    run, config = piece["run"], piece["config"]
+    assert (run.display_name, run.run_group, run.project) == ("first", "study", "airfl")
+    flat = {"scheme": "TruncatedInversion", "rho": 0.8, "num_clients": 7, "seed": 3, "threshold_rule": "optimal"}
+    assert config.items() >= (flat | {"threshold": summary["threshold"]}).items()
+    finals = {"final/accuracy": summary["val/accuracy"], "final/divergence": summary["divergence/measured"]}
+    assert final_summary(piece).items() >= (finals | {"status": "finished"}).items()
+
+
+def test_only_seeds_of_one_setting_share_the_key_that_the_workspace_averages_over(tracked):
+    def setting(name, *flags):
+        run_dir = support.fit(name, *tracked, "--trainer.max_steps=1", *flags)
+        return wandb_pieces(run_dir)[0]["config"]["setting"]
+
+    assert (
+        setting("a") == setting("b", "--seed_everything=1", "--wandb.tags=[x]") != setting("c", "--data.batch_size=5")
+    )
+
+
+def test_the_saved_workspace_names_only_what_a_real_run_logs(offline_run, service, capsys):
+    assert main(["dashboard", "--group", "study"]) == 0
+    (view,), (piece,) = service.views, wandb_pieces(offline_run)
+    assert (view["entityName"], view["projectName"]) == ("team", piece["run"].project)
+    assert capsys.readouterr().out.splitlines()[-1].startswith(f"{service.url}/team/airfl?nw=")
+
+    spec = json.loads(view["spec"])["section"]
+    panels = [panel["config"] for section in spec["panelBankConfig"]["sections"] for panel in section["panels"]]
+    named = {name for panel in panels for name in (panel["xAxis"], *panel.get("metrics", [panel.get("yAxis")]))}
+    named |= {"{section}:{name}".format(**key) for key in spec["runSets"][0]["grouping"]}
+    logged = {name for row in piece["history"] for name in row}
+    logged |= {f"config:{name}.value" for name, value in piece["config"].items() if value is not None}
+    logged |= {f"summary:{name}" for name, value in final_summary(piece).items() if value is not None}
+    assert len(named) > 10
+    assert named <= logged
+    assert spec["runSets"][0]["filters"]["filters"][0]["value"] == piece["run"].run_group
+
+
+def test_a_workspace_that_the_service_refuses_is_a_one_line_error(service, capsys):
+    service.refuses = True
+    assert main(["dashboard", "--entity", "team"]) == 1
+    assert capsys.readouterr().err.splitlines()[-1].startswith(f"error: saving the workspace at {service.url} failed")
+
+
+def test_a_run_continued_from_another_folder_is_not_averaged_with_whole_runs(tracked):
+    def setting(run_dir):
+        return {piece["config"]["setting"] for piece in wandb_pieces(run_dir)}
+
+    flags = [*tracked, "--trainer.log_every_n_steps=4", *mishap("SIGTERM")]
+    start = support.fit("start", *flags, "--trainer.max_steps=9", "--wandb.mode=disabled")
+    continuing = [*flags, f"--ckpt_path={start}/checkpoints/last.ckpt"]
+    support.fit("continued", *continuing, status=143)
+    support.fit("continued", *continuing)
+    first_row, settings = support.metrics("continued")[0], flatten(RunFolder("continued").read_config())
+    assert first_row["round"] == 10  # a validation comes before the next logged round
+    assert setting("continued") == {setting_name(settings, 7, 10)} != {setting_name(settings, 7)}
