@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,16 +52,17 @@ def list_points(definition: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(keys, values, strict=True)) for values in itertools.product(*axes)]
 
 
-def shared_arguments(definition: Mapping[str, Any], base_dir: Path) -> list[str]:
+def shared_arguments(definition: Mapping[str, Any], base_dir: Path, commands: Sequence[str]) -> list[str]:
     """The flags that every trial starts with: W&B's names, then those that ``command`` gives to ``fit``."""
     names = [f"--{flag}={as_text(definition[key])}" for key, flag in _WANDB_KEYS.items() if definition.get(key)]
     command = definition.get("command", ["fit", "${args}"])
-    if not isinstance(command, list) or "fit" not in command or command[-1] != "${args}":
+    starts = [index + 1 for index, word in enumerate(command) if word in commands] if isinstance(command, list) else []
+    if not starts or command[-1] != "${args}":
         raise InputError(
-            f"command = {command} is refused: it must be a list that runs fit and ends in ${{args}}, "
-            f"such as {_EXAMPLE_COMMAND}"
+            f"command = {command} is refused: it must be a list that runs {' or '.join(commands)} and ends in "
+            f"${{args}}, such as {_EXAMPLE_COMMAND}"
         )
-    words = [as_text(word) for word in command[command.index("fit") + 1 : -1]]
+    words = [as_text(word) for word in command[starts[0] : -1]]
     for index, word in enumerate(words):
         if word.startswith("--config="):
             words[index] = "--config=" + _locate(word.removeprefix("--config="), base_dir)

@@ -58,14 +58,7 @@ def expand(definition: Mapping[str, Any], base_dir: Path, overrides: Sequence[st
         base_dir: The sweep file's folder. A config's path is relative to it or to the working folder.
         overrides: Flags of ``fit`` for every trial, on top of the file's.
     """
-    points = list_points(definition)
-    first, last = shared_arguments(definition, base_dir), check_arguments(list(overrides))
-    own = [point_arguments(point, base_dir) for point in points]
-    for name in map(flag_name, last):
-        for key in points[0]:
-            if f"{key}.".startswith(f"{name}.") and any(point[key] != points[0][key] for point in points):
-                raise InputError(f"--{name} is refused: the sweep varies {key}")
-
+    points = trial_arguments(definition, base_dir, overrides)
     # Only now, so that a bad file is refused before the seconds that Lightning takes to import.
     from airfl_lightning.config.parser import run_cli, silence_frameworks
 
@@ -73,14 +66,27 @@ def expand(definition: Mapping[str, Any], base_dir: Path, overrides: Sequence[st
     parse = run_cli("fit").parse
     defaults = flatten(parse([]))
     trials = []
-    for point, middle in zip(progress(points, "reading"), own, strict=True):
-        arguments = (*first, *middle, *last)
+    for point, arguments in progress(points, "reading"):
         with naming_the_trial(point):
             settings = flatten(parse(arguments))
             _refuse_several_processes(settings)
         trials.append(Trial(point, folder_name(settings, defaults), arguments, settings))
     distinct(trials)
     return trials
+
+
+def trial_arguments(
+    definition: Mapping[str, Any], base_dir: Path, overrides: Sequence[str], commands: Sequence[str] = ("fit",)
+) -> list[tuple[dict[str, Any], tuple[str, ...]]]:
+    """Each point's parameters and all of its flags. The file's ``command`` may run any of ``commands``."""
+    points = list_points(definition)
+    first, last = shared_arguments(definition, base_dir, commands), check_arguments(list(overrides))
+    own = [point_arguments(point, base_dir) for point in points]
+    for name in map(flag_name, last):
+        for key in points[0]:
+            if f"{key}.".startswith(f"{name}.") and any(point[key] != points[0][key] for point in points):
+                raise InputError(f"--{name} is refused: the sweep varies {key}")
+    return [(point, (*first, *middle, *last)) for point, middle in zip(points, own, strict=True)]
 
 
 def _refuse_several_processes(settings: Mapping[str, Any]) -> None:
