@@ -65,6 +65,7 @@ def _refuse_rewritten_files(trial: Trial, folder: RunFolder) -> None:
     objects, stored = cli.instantiate(), read_checkpoint(folder.checkpoint_path)["run"]
     module, data = objects["model"], objects["data"]
     data.load(module.task.has_classes)
+    module.aircomp.prepare(data.num_clients, (folder.read_summary() or {})["dimension"], data.federation)
     for setting, is_same in {
         f"data.dataset = {dataset}": stored["data_checksum"] == data.data.checksum,
         f"model.channel.fading = {fading}": stored.get("channel_checksum") == module.aircomp.checksum,

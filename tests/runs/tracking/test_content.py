@@ -9,7 +9,7 @@ import wandb
 from wandb_support import final_summary, logged_rounds, mishap, wandb_pieces
 
 from airfl_lightning.cli.main import main
-from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.keys import flatten, with_later_keys
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.wandb_content import setting_name
 
@@ -22,6 +22,7 @@ DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
 def offline_run(tiny, tmp_path_factory):
     wandb.teardown()
     flags = ["--wandb.mode=offline", "--wandb.group=study", "--model.channel.rho=0.8", "--seed_everything=3"]
+    flags.append("--trainer.callbacks+=ErrorBudgetMonitor")
     return support.fit(tmp_path_factory.mktemp("runs") / "first", *tiny, *flags, "--trainer.max_steps=250")
 
 
@@ -104,3 +105,18 @@ def test_a_run_continued_from_another_folder_is_not_averaged_with_whole_runs(tra
     first_row, settings = support.metrics("continued")[0], flatten(RunFolder("continued").read_config())
     assert first_row["round"] == 10  # a validation comes before the next logged round
     assert setting("continued") == {setting_name(settings, 7, 10)} != {setting_name(settings, 7)}
+
+
+@pytest.mark.parametrize(("rho", "rule"), [("Pilots", "Pilots"), ("[0.5,0.6,0.7,0.8,0.9,0.9,1]", "listed")])
+def test_a_rho_for_each_client_is_named_and_stays_off_the_numeric_axis(tracked, rho, rule):
+    config = wandb_pieces(support.fit("run", *tracked, f"--model.channel.rho={rho}"))[0]["config"]
+    assert (config["rho"], config["rho_rule"]) == (None, rule)
+    assert f" rho={rule} K=7 " in config["setting"]
+
+
+def test_the_setting_of_a_stored_run_has_the_name_that_its_release_gave_it():
+    stored = RunFolder(support.CHECKOUT / "tests/stored/golden/run").read_config()
+    assert (
+        setting_name(with_later_keys(flatten(stored)), stored["data"]["num_clients"])
+        == "TruncatedInversion optimal rho=0.8 K=5 081e4129"
+    )
