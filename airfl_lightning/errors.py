@@ -10,7 +10,7 @@ class DivergedError(ArithmeticError):
 
 
 class StorageError(RuntimeError):
-    """A file of a run could not be written."""
+    """The machine let a run down: a file could not be written, or memory ran out."""
 
 
 def first_line(error: BaseException) -> str:

@@ -1,71 +1,81 @@
 """The LightningModule: one training step is one round."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
-import torch.nn.functional as F
+from numpy.typing import ArrayLike
+from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
-from torchmetrics import MeanMetric
 
 from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
-from airfl_lightning.base.tensors import may_read, statistics_dtype
-from airfl_lightning.callbacks.divergence import DivergenceMonitor
-from airfl_lightning.callbacks.radio import RadioMonitor
+from airfl_lightning.base.tensors import may_read
+from airfl_lightning.callbacks import DivergenceMonitor, RadioMonitor
 from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.data.loaders import HeldOut
 from airfl_lightning.data.rounds import RoundBatch
+from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.engine import Engine
-from airfl_lightning.gradients.selection import ENGINE_NAMES, select_engine
+from airfl_lightning.gradients.selection import ENGINE_NAMES
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
-from airfl_lightning.tasks import Classification
-from airfl_lightning.training.inspection import inspect_network, run_network
-from airfl_lightning.training.optimization import check_schedule_length, is_plain_sgd, make_optimizer
+from airfl_lightning.tasks import Classification, Task
+from airfl_lightning.training import optimization, settings, trainer_rules
+from airfl_lightning.training.checkpointing import Checkpointing
+from airfl_lightning.training.evaluation import Evaluation
+from airfl_lightning.training.modes import keep_training
+from airfl_lightning.training.monitors import Monitors
+from airfl_lightning.training.preparation import Preparation
+from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
-from airfl_lightning.training.settings import describe_changes, describe_settings
-from airfl_lightning.training.trainer_rules import check_schedule, check_trainer, continue_after, log_interval
-from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
+from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Rayleigh, Reception, Scheme
 
 __all__ = ["AirFLModule"]
 
 
 class AirFLModule(pl.LightningModule):
-    """Federated SGD in which the clients' gradients are summed by a fading channel.
+    """Federated SGD in which the clients' gradients are summed by a fading channel (arXiv:2307.12793).
 
     Args:
-        network: MLP (the default), CNN, or the class path of any nn.Module from images [N, C, H, W] to logits.
-        channel: Fading, path loss and noise.
+        network: MLP (the default), CNN, ResNet, or the import path of any nn.Module, or of a function that
+            returns one. It maps inputs [N, ...] to one tensor of outputs [N, ...].
+        channel: Fading, its estimation, path loss and noise.
         power: The clients' power budget.
-        scheme: TruncatedInversion (the default), RegularizedInversion, FullPower, MSEOptimal,
-            ActiveCountInversion, OneBitMajorityVote, Ideal, or the class path of your own.
+        scheme: TruncatedInversion (the default), another built-in, or the class path of your own.
         learning_rate: η, for the server and for local steps.
         optimizer: The server's optimiser, such as torch.optim.Adam; by default plain SGD.
-        lr_scheduler: Stepped once per round.
+        lr_scheduler: Stepped once per round; ReduceLROnPlateau once per validation.
         local_steps: SGD steps per client and round. Clients send their model difference divided by η.
         gradients: The engine for per-client gradients: auto, factored, vmap or loop.
         seed: By default the one given to Lightning's ``seed_everything``, else 0.
+        task: Classification (the default), Regression, or the class path of your own.
+        initial_weights: A state_dict file or a checkpoint, from which the network starts.
+        frozen: Names of layers or parameters that are not trained; * stands for any text.
+        chunk_memory_mb: The most memory for the clients that are computed together. Lower it if memory runs out.
 
     Attributes:
         reception: The latest round's outcome, for callbacks.
-        loss: The latest round's mean loss over the clients.
+        loss: The latest round's mean loss over the clients, by their weights.
         is_logged_round: Whether the latest round has diagnostics and a row in the logs.
+        metric: The column by which runs of this task are compared, such as val/accuracy.
+        metric_goal: maximize or minimize.
     """
 
     engine: Engine
     reception: Reception
     loss: Tensor
+    metric: str
+    metric_goal: str
 
     def __init__(
         self,
-        network: Network | nn.Module | None = None,
+        network: nn.Module | Network | None = None,  # the parser tries them in order, and reports the first's error
         channel: Channel = Channel(),  # noqa: B008
         power: PowerBudget = PowerBudget(),  # noqa: B008
         scheme: Scheme | None = None,
@@ -75,64 +85,70 @@ class AirFLModule(pl.LightningModule):
         local_steps: int = 1,
         gradients: str = "auto",
         seed: int | None = None,
+        task: Task | None = None,
+        initial_weights: str | None = None,
+        frozen: list[str] | None = None,
+        chunk_memory_mb: float | None = None,
     ) -> None:
         super().__init__()
+        network, channel, power, scheme, task = map(settings.rebuild, (network, channel, power, scheme, task))
         self.automatic_optimization = False
         self.seed = resolve_seed(seed)
-        self.network = MLP() if network is None else network
+        self.network, self.is_default_network = MLP() if network is None else network, network is None
+        self.task = task or Classification()
         self.aircomp = AirComp(channel, power, scheme, self.seed)
         self.learning_rate = Range(1e-12, 1e12).check("model.learning_rate", learning_rate)
         self.local_steps = Range(1, 10_000).check_whole("model.local_steps", local_steps)
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
-        self.task = Classification()
+        self.frozen = [frozen] if isinstance(frozen, str) else frozen
+        if chunk_memory_mb is not None:
+            Range(1e-3, 1e7).check("model.chunk_memory_mb", chunk_memory_mb)
+        self.chunk_memory_mb = chunk_memory_mb
         self.is_logged_round = False
+        self.standardization: Standardization | None = None
+        self.preparation = Preparation(self.gradients, initial_weights)
+        parts = {
+            "network": self.network,
+            "task": self.task,
+            "channel": replace(channel, fading=channel.fading or Rayleigh()),
+            "power": power,
+        }
+        numbers = {"learning_rate": self.learning_rate, "local_steps": self.local_steps, "frozen": self.frozen}
+        self.checkpointing = Checkpointing(
+            settings.describe(**parts, scheme=self.aircomp.scheme, **numbers),
+            self.seed,
+            is_whole=type(self).__init__ is AirFLModule.__init__,
+        )
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
-        self._settings = describe_settings(self.aircomp, learning_rate=self.learning_rate, local_steps=self.local_steps)
         self._round_log = RoundLog()
-        self._prepared_for: FederatedDataModule | None = None
+        self._monitors: Monitors | None = None
+        self._stage: str | None = None
 
     def forward(self, images: Tensor) -> Tensor:
+        """The network's outputs for inputs that are standardised already."""
         return self.network(images)
 
+    # One round
+
     def training_step(self, batch: RoundBatch, batch_idx: int) -> None:
-        trainer, optimizer = self.trainer, self.trainer.optimizers[0]
-        self.is_logged_round = batch.round_index % log_interval(trainer) == 0 or batch.round_index == trainer.max_steps
-        gradients = ClientWork(self.engine, batch, self._own_clients, optimizer.param_groups[0]["lr"])
+        optimizer, ranks = self.trainer.optimizers[0], self.ranks
+        self.is_logged_round = self._is_logged(batch.round_index)
+
+        gradients = ClientWork(self.engine, batch, ranks.share_of(len(batch.clients)), optimizer.param_groups[0]["lr"])
         self.reception = self.aircomp.aggregate(
             gradients,
             self._plan(batch.round_index),
             diagnostics=self.is_logged_round,
-            sum_over_ranks=self._sum_over_ranks,
-            adds_noise=trainer.is_global_zero,
+            sum_over_ranks=ranks.sum,
+            adds_noise=ranks.rank == 0,
         )
-        self.loss = gradients.finish(self._sum_over_ranks)
-        self._update(self.reception)
-        if self.is_logged_round:
-            self.record({"train/loss": self.loss})
+        self.loss = gradients.finish(ranks.sum)
 
-    def record(self, metrics: Mapping[str, Tensor | float | None]) -> None:
-        """Add scalars to the latest round's row in ``metrics.csv`` and W&B. None is left empty.
-
-        Unlike ``log``, this costs microseconds and does not wait for the device.
-        """
-        if self.trainer.is_global_zero:
-            self._round_log.add(self.global_step, metrics)
-
-    def _update(self, reception: Reception) -> None:
-        # Other optimisers may overwrite the gradient, and callbacks have yet to see the estimate.
-        estimate = reception.estimate if is_plain_sgd(self.trainer.optimizers[0]) else reception.estimate.clone()
-        parts = estimate.split(self.engine.sizes)
-        for parameter, part in zip(self.engine.parameters.values(), parts, strict=True):
-            # Without a gradient the optimiser leaves a parameter alone, but the round still counts.
-            parameter.grad = part.view_as(parameter) if reception.has_update else None
+        optimization.set_gradients(self.engine, self.reception, optimizer)
         self.optimizers().step()  # type: ignore[union-attr]
-        for config in self.trainer.lr_scheduler_configs:
-            config.scheduler.step()  # type: ignore[call-arg]
-
-    def _sum_over_ranks(self, tensor: Tensor) -> Tensor:
-        if self.trainer.world_size > 1:
-            torch.distributed.all_reduce(tensor)
-        return tensor
+        optimization.schedule_after_round(self.trainer)
+        if self.is_logged_round:
+            self.record({"round": batch.round_index, "train/loss": self.loss})
 
     def on_train_batch_start(self, batch: RoundBatch, batch_idx: int) -> None:
         if self._round_log.is_due():
@@ -140,138 +156,141 @@ class AirFLModule(pl.LightningModule):
 
     def on_train_batch_end(self, outputs: Any, batch: RoundBatch, batch_idx: int) -> None:
         if may_read(self.loss, batch.round_index):
-            self._check_finite("loss", self.loss + self.reception.gradient_bound)
+            self.check_finite("loss", self.loss + self.reception.gradient_bound)
         if batch.round_index == self.trainer.max_steps:
             self.trainer.should_stop = True  # makes Lightning validate once more
 
     def on_train_end(self) -> None:
         self.flush()
 
+    # Logging
+
+    def record(self, metrics: Mapping[str, Tensor | float | None]) -> None:
+        """Add scalars to the latest round's row in ``metrics.csv`` and W&B. None is left empty.
+
+        Unlike ``log``, this costs microseconds and does not wait for the device.
+        """
+        if self._monitors:
+            self._monitors.publish(self.trainer, metrics)
+        if self.trainer.is_global_zero:
+            self._round_log.add(self.global_step, metrics)
+
     def flush(self) -> None:
+        """Hand what was recorded to the loggers. That happens by itself about once a second."""
         self._round_log.flush(self.trainer.loggers)
 
-    def _check_finite(self, what: str, value: Tensor) -> None:
+    def check_finite(self, what: str, value: Tensor) -> None:
         if not math.isfinite(value):
             self.flush()
             raise DivergedError(f"the {what} stopped being finite by round {self.global_step}")
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        images, labels = batch
-        if len(labels) == 0:
-            return
-        trainer = self.trainer
-        seed = torch_seed(self.seed, Purpose.EVALUATION, batch_idx * trainer.world_size + trainer.global_rank)
-        with seeded_globals(seed, self.device) if self.engine.is_random else nullcontext():
-            logits = self(images)
-        self._accuracy.update(logits.argmax(1) == labels)
-        self._held_out_loss.update(F.cross_entropy(logits, labels, reduction="none"))
+    def _is_logged(self, round_index: int) -> bool:
+        is_due = round_index % trainer_rules.log_interval(self.trainer) == 0 or round_index == self.trainer.max_steps
+        return is_due or (self._monitors is not None and self._monitors.look_at(round_index))
 
-    test_step = validation_step
-
-    def on_validation_epoch_end(self) -> None:
-        self._end_evaluation("val")
-
-    def on_test_epoch_end(self) -> None:
-        self._end_evaluation("test")
-
-    def _end_evaluation(self, stage: str) -> None:
-        results = {
-            f"{stage}/accuracy": self._accuracy.compute(),
-            f"{stage}/loss": self._held_out_loss.compute(),
-        }
-        self._accuracy.reset()
-        self._held_out_loss.reset()
-        is_fit = self.trainer.state.fn == "fit"
-        self.log_dict(results, logger=False if is_fit else None)  # for EarlyStopping and ModelCheckpoint
-        if is_fit and not self.trainer.sanity_checking:
-            self.record(results)
-            self._check_finite("held-out loss", results[f"{stage}/loss"])
-
-    def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, engine_name: str | None = None) -> None:
-        """Build and check all that depends on the data. The command line does so before it writes a file."""
-        check_trainer(trainer)
-        if self._prepared_for is data and self.engine.serves(self.network):
-            return
-        data.load(self.task.has_classes)
-        self._build_network(list(data.data.x_train.shape[1:]), data.data.num_outputs)
-        dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
-        self.network.to("cpu", dtype)
-        data.sampler.place(torch.device("cpu"), dtype)
-        probe = data.sampler.draw(0, self.local_steps)
-        with torch.inference_mode(False), torch.enable_grad():
-            inputs = probe.take(slice(1))[0][0]
-            is_random = inspect_network(self.network, inputs, data.data.num_outputs)
-            self.engine = select_engine(
-                engine_name or self.gradients,
-                self.network,
-                probe,
-                len(probe.clients),
-                trainer.strategy.root_device.type,
-                loss=self.task.loss,
-                seed=self.seed,
-                local_steps=self.local_steps,
-                is_random=is_random,
-                needs_rows=self.aircomp.needs_rows,
-            )
-        self.aircomp.prepare(data.num_clients, self.engine.dimension, data.federation)
-        check_schedule_length(self.configure_optimizers().get("lr_scheduler"), trainer.max_steps)
-        self._prepared_for = data
-
-    def _build_network(self, input_shape: list[int], num_classes: int) -> None:
-        self._data_shape = {"input_shape": input_shape, "num_classes": num_classes}
-        with seeded_globals(torch_seed(self.seed, Purpose.WEIGHTS), torch.device("cpu")):
-            if isinstance(self.network, Network):
-                self.network.build(input_shape, num_classes)
-            if any(nn.parameter.is_lazy(parameter) for parameter in self.network.parameters()):
-                run_network(self.network, torch.zeros(2, *input_shape))
-
-    def setup(self, stage: str) -> None:
-        trainer = self.trainer
-        data = getattr(trainer, "datamodule", None)
-        if not isinstance(data, FederatedDataModule):
-            raise InputError("AirFLModule needs a FederatedDataModule: pass one as `datamodule`")
-        self.prepare(trainer, data)
-        if stage == "fit":
-            check_schedule(trainer)
-            trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
-        rank, world_size, clients = trainer.global_rank, trainer.world_size, data.federation.clients_per_round
-        self._own_clients = range(rank * clients // world_size, (rank + 1) * clients // world_size)
-
-    def on_fit_start(self) -> None:
-        assert self._prepared_for is not None
-        self._prepared_for.sampler.place(self.device, self.engine.like.dtype)
-        self._plan = self.aircomp.planner(self.engine.like)
+    # Evaluating and predicting
 
     def on_validation_start(self) -> None:
-        # A mean of hits, because torchmetrics' Accuracy divides in float32 and gives 0.90100002 for 0.901.
-        self._accuracy, self._held_out_loss = (
-            MeanMetric(nan_strategy="disable").set_dtype(statistics_dtype(self.device)).to(self.device)
-            for _ in range(2)
-        )
+        self._evaluation = Evaluation(self.task, self.preparation.data_shape["num_classes"], self.device)
 
-    on_test_start = on_validation_start
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        inputs, targets = batch
+        seed = torch_seed(self.seed, Purpose.EVALUATION, batch_idx * self.ranks.count + self.ranks.rank)
+        with seeded_globals(seed, self.device):
+            outputs = self(inputs) if len(targets) else None
+        self._evaluation.add_from_all(self.ranks, outputs, targets)
 
-    def configure_optimizers(self) -> Any:
-        parameters = list(self.engine.parameters.values())
-        return make_optimizer(parameters, self.learning_rate, self._optimizer, self._lr_scheduler)
+    on_test_start, test_step = on_validation_start, validation_step
+
+    def on_validation_epoch_end(self) -> None:
+        trainer, results = self.trainer, self._evaluation.results("val")
+        self.log_dict(results, logger=False if self._stage == "fit" else None)
+        if self._stage == "fit" and self._monitors and not trainer.sanity_checking:
+            self.record(results)
+            self.check_finite("held-out loss", results["val/loss"])
+            self._monitors.check_published(trainer)
+            optimization.schedule_after_validation(trainer, self._scheduled_column)
+
+    def on_test_epoch_end(self) -> None:
+        self.log_dict(self._evaluation.results("test"))
+
+    def standardize(self, inputs: Tensor | ArrayLike) -> Tensor:
+        """Raw inputs [N, ...], laid out as in the data's source, as the network saw them in training."""
+        if self.standardization is None:
+            raise InputError(
+                "The module does not know how its training data was standardised. Train it, or call "
+                "trainer.validate(module, datamodule=...) with that data once."
+            )
+        result = self.standardization(inputs).to(self.device)  # type: ignore[arg-type]
+        return result.to(next(self.parameters()).dtype) if result.is_floating_point() else result
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """The outputs for raw inputs, or for a batch that starts with them."""
+        if isinstance(batch, HeldOut):
+            return self(batch.inputs)
+        return self(self.standardize(batch[0] if isinstance(batch, tuple | list) else batch))
+
+    def train(self, mode: bool = True) -> "AirFLModule":
+        super().train(mode)
+        keep_training(self.preparation.unkept_layers)
+        return self
+
+    # Before round 1
+
+    def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, stage: str = "fit") -> None:
+        """Build and check all that depends on the data. The command line does so before it writes a file."""
+        trainer_rules.check_trainer(trainer, self)
+        self.preparation.for_evaluation(self, trainer, data)
+        if stage == "fit" or self.standardization is None:
+            self.standardization = data.data.standardization
+        if stage != "fit":
+            return
+        trainer_rules.check_schedule(trainer)
+        self.preparation.for_training(self, trainer, data)
+        scheduler = self._make_optimizer().get("lr_scheduler", {}).get("scheduler")
+        self._scheduled_column = optimization.check_scheduler(scheduler, trainer, self.metric, self.metric_goal)
+        held_out = [f"val/{name}" for name in (*self.task.metrics(data.data.num_outputs), "loss")]
+        defaults = [name for callback in self._default_callbacks(trainer) for name in callback.columns]
+        columns = ["round", "train/loss", *held_out, *defaults] if type(self) is AirFLModule else None
+        self._monitors = Monitors(trainer, self._scheduled_column, columns)
 
     def configure_callbacks(self) -> list[pl.Callback]:
-        """The divergence and radio metrics, unless the user has attached their own."""
-        attached = self.trainer.callbacks  # type: ignore[attr-defined]
-        defaults = (DivergenceMonitor, RadioMonitor)
-        return [kind() for kind in defaults if not any(isinstance(callback, kind) for callback in attached)]
+        """The divergence and radio metrics. This is Lightning's first hook, before any callback has acted."""
+        trainer = self.trainer
+        trainer_rules.check_trainer(trainer, self)
+        trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
+        averages = any(isinstance(callback, WeightAveraging) for callback in trainer.callbacks)  # type: ignore[attr-defined]
+        if averages and trainer.state.fn == "fit":
+            self.setup("fit")  # it copies the network before Lightning's own call
+        return list(self._default_callbacks(trainer))
+
+    @staticmethod
+    def _default_callbacks(trainer: pl.Trainer) -> list[DivergenceMonitor | RadioMonitor]:
+        attached = trainer.callbacks  # type: ignore[attr-defined]
+        kinds = (DivergenceMonitor, RadioMonitor)
+        return [kind() for kind in kinds if not any(isinstance(callback, kind) for callback in attached)]
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        self._stage, self.ranks = stage, Ranks(self.trainer)
+        if isinstance(data, FederatedDataModule):
+            self.prepare(self.trainer, data, stage)
+        elif stage != "predict":
+            raise InputError("AirFLModule needs a FederatedDataModule: pass one as `datamodule`")
+
+    def on_fit_start(self) -> None:
+        self.trainer.datamodule.sampler.place(self.device, self.engine.like.dtype)  # type: ignore[attr-defined]
+        self._plan = self.aircomp.planner(self.engine.like)
+
+    def configure_optimizers(self) -> Any:
+        return self._make_optimizer()
+
+    def _make_optimizer(self) -> dict[str, Any]:
+        parameters = list(self.engine.parameters.values())
+        return optimization.make_optimizer(parameters, self.learning_rate, self._optimizer, self._lr_scheduler)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["data_shape"], checkpoint["settings"] = self._data_shape, self._settings
+        self.checkpointing.save(self, checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        changes = describe_changes(checkpoint["settings"], self._settings)
-        if self._prepared_for is None:  # `load_from_checkpoint`, with no data at hand
-            self._build_network(**checkpoint["data_shape"])
-            if changes:
-                warnings.warn(f"The module differs from the one in the checkpoint: {changes}", stacklevel=2)
-        elif self.trainer.state.fn == "fit":
-            if changes:
-                raise InputError(f"The checkpoint was trained with other settings, so these are refused: {changes}")
-            continue_after(self.trainer, checkpoint["global_step"])
-        checkpoint.pop("loops", None)
+        self.checkpointing.load(self, checkpoint, self._stage)

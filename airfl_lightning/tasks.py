@@ -1,12 +1,14 @@
 """What is learnt: a loss for each sample, and the metrics of the held-out split."""
 
+import warnings
 from abc import ABC, abstractmethod
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torchmetrics import MeanMetric, Metric
+from torchmetrics import MeanMetric, MeanSquaredError, Metric, R2Score
 
-__all__ = ["Classification", "Task"]
+__all__ = ["Classification", "Regression", "Task"]
 
 
 class Task(ABC):
@@ -59,3 +61,45 @@ class Classification(Task):
             )
         if outputs.shape[1] < num_outputs:
             raise ValueError(f"it returns {outputs.shape[1]} logits, but the data has {num_outputs} classes")
+        rows, last_step = outputs.detach(), type(outputs.grad_fn).__name__
+        is_softmax = bool((rows >= 0).all()) and torch.allclose(rows.sum(1), rows.new_ones(()), atol=1e-5)
+        if is_softmax or last_step.startswith("Sigmoid"):
+            warnings.warn(
+                f"The network seems to end in a {'softmax' if is_softmax else 'sigmoid'}, but cross-entropy takes "
+                "logits and applies its own softmax. Learning will be slow: remove that layer.",
+                stacklevel=1,
+            )
+
+
+class _RootMeanSquaredError(MeanSquaredError):
+    def update(self, preds: Tensor, target: Tensor) -> None:
+        super().update(preds.reshape_as(target), target)
+
+
+class _R2(R2Score):
+    """Around the first target, because torchmetrics' sums lose the variance of targets that are far from zero."""
+
+    _origin: Tensor | None = None
+
+    def update(self, preds: Tensor, target: Tensor) -> None:
+        self._origin = target[0] if self._origin is None else self._origin
+        super().update(preds.reshape_as(target) - self._origin, target - self._origin)
+
+
+class Regression(Task):
+    """The squared error of outputs [N, T], as a mean over the T targets.
+
+    Logs ``val/rmse``, in the targets' own unit, and ``val/r2``, the mean of the targets' R².
+    """
+
+    has_classes = False
+
+    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs.reshape_as(targets) - targets).square().mean(1)
+
+    def metrics(self, num_outputs: int) -> dict[str, Metric]:
+        return {"rmse": _RootMeanSquaredError(squared=False), "r2": _R2()}
+
+    def check_outputs(self, outputs: Tensor, num_outputs: int) -> None:
+        if outputs.numel() != len(outputs) * num_outputs:
+            raise ValueError(f"it returns {list(outputs.shape)}, but the targets are [{len(outputs)}, {num_outputs}]")

@@ -2,12 +2,14 @@
 
 import csv
 import json
+import re
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import pytorch_lightning as pl
 import torch
 
 from airfl_lightning import wireless
@@ -16,6 +18,18 @@ from airfl_lightning.cli.main import main
 CHECKOUT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "airfl_lightning"]
 SCHEMES = [name for name in wireless.__all__ if wireless.Scheme in getattr(wireless, name).__mro__[1:]]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (CHECKOUT / page).read_text(), re.DOTALL | re.MULTILINE)
+
+
+def docs_class(page, name):
+    """A class that a page of the manual defines, in under 30 lines."""
+    (code,) = [code for code in blocks(f"docs/{page}", "python") if f"class {name}(" in code]
+    assert len(code.splitlines()) < 30
+    exec(code, names := {"__name__": "example"})
+    return names[name]
 
 
 def write_tiny_npz(path):
@@ -44,6 +58,26 @@ def fit(run_dir, *flags, status=0):
     """`fit` in this process, which saves the seconds that the imports take."""
     assert main(["fit", *map(str, flags), f"--run_dir={run_dir}"]) == status
     return Path(run_dir)
+
+
+def make_trainer(**options):
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return pl.Trainer(**quiet | {"max_steps": 4, "accelerator": "cpu", "precision": "64-true"} | options)
+
+
+def refusal(capsys, *flags, command="fit"):
+    """The one line with which a command refuses, having written nothing."""
+    before = sorted(Path().rglob("*"))
+    capsys.readouterr()
+    assert main([command, *map(str, flags)]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert sorted(Path().rglob("*")) == before
+    return line
 
 
 def metrics(run_dir):

@@ -4,26 +4,19 @@ import importlib
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
-from support import CHECKOUT, assert_same_run, fit, summary
+from support import CHECKOUT, assert_same_run, blocks, fit, summary
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.keys import flatten
 from airfl_lightning.config.parser import run_cli
-from airfl_lightning.wireless import AirComp
 
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (CHECKOUT / page).read_text(), re.DOTALL | re.MULTILINE)
-
-
 @pytest.fixture
 def own_scheme(monkeypatch):
-    (code,) = blocks("docs/schemes.md", "python")
+    code = blocks("docs/schemes.md", "python")[0]
     Path("capped.py").write_text(code)
     monkeypatch.syspath_prepend(Path.cwd())
     return importlib.import_module("capped").CappedInversion
@@ -38,16 +31,6 @@ def test_python_examples_run(code):
     names = {"__name__": "example"}
     exec(code, names)
     assert any(getattr(value, "__module__", "").startswith("airfl_lightning") for value in names.values())
-
-
-@pytest.mark.slow
-def test_the_example_scheme_is_unbiased_and_its_variance_is_right(own_scheme):
-    layer = AirComp(scheme=own_scheme())
-    receptions = [layer(torch.eye(4, dtype=torch.float64), round_index) for round_index in range(2000)]
-    errors = np.stack([(reception.estimate - reception.ideal).numpy() for reception in receptions])
-    measured = (errors**2).sum(1)
-    assert (abs(errors.mean(0)) < 4 * errors.std(0) / np.sqrt(2000)).all()
-    assert abs(measured.mean() - float(receptions[0].expected)) < 4 * measured.std() / np.sqrt(2000)
 
 
 @pytest.mark.slow

@@ -51,6 +51,7 @@ THRESHOLD = Range(1e-30, 40, "above that, the square of the compensation exp(thr
 NUM_CLIENTS = Range(1, 1_000_000)
 ROUNDS = Range(1, 1_000_000_000)
 SEED = Range(0, 2**32 - 1)
+PRECISIONS = ("32-true", "64-true", "bf16-mixed")
 DATASET_NAMES = ("mnist5k", "mnist", "fashion_mnist", "cifar10")
 
 

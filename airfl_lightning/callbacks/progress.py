@@ -34,9 +34,10 @@ class RoundProgressBar(ProgressBar):
     def on_train_batch_end(self, *args: Any) -> None:
         self._bar.update()
 
-    def on_validation_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        if (accuracy := trainer.callback_metrics.get("val/accuracy")) is not None:
-            self._bar.set_postfix_str(f"accuracy {float(accuracy):.1%}", refresh=False)
+    def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if (value := trainer.callback_metrics.get(pl_module.metric)) is not None:
+            name = pl_module.metric.removeprefix("val/")
+            self._bar.set_postfix_str(f"{name} {float(value):{'.1%' if name == 'accuracy' else '.4g'}}", refresh=False)
 
     def on_train_end(self, *args: Any) -> None:
         self._bar.close()

@@ -28,6 +28,8 @@ def fit(arguments: Sequence[str]) -> int:
     run = Run(arguments)
     if run.plan.checkpoint and not run.plan.has_ended and run.trainer.is_global_zero:
         print(f"Resuming after round {run.plan.first_round - 1}.", flush=True)
+    if not run.plan.has_ended and run.trainer.is_global_zero and (remark := run.plan.objects["model"].engine.remark):
+        print(remark, flush=True)
     outcome = run.execute()
     if outcome.summary is None:
         return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
@@ -64,16 +66,18 @@ def _describe(outcome: "Outcome", summary: dict[str, Any]) -> str:
         "bound_paper": "paper's bound",
     }
     means = {label: summary[f"divergence/{name}"] for name, label in labels.items()}
-    accuracy, threshold = summary["val/accuracy"], summary["threshold"]
+    metric = summary.get("metric", "val/accuracy")
+    score, threshold = summary.get(metric), summary["threshold"]
+    style = ".2%" if metric == "val/accuracy" else ".4g"
     when = "" if summary["val/round"] == rounds else f" at round {summary['val/round']}"
     lines = {
-        "accuracy": None if accuracy is None else f"{accuracy:.2%}{when}",
+        metric.removeprefix("val/"): None if score is None else f"{score:{style}}{when}",
         "threshold": None if threshold is None else f"{threshold:.4g}",
         "mean divergence": ", ".join(f"{label} {mean:.4g}" for label, mean in means.items() if mean is not None),
         "W&B": outcome.wandb,
         "run folder": folder,
     }
-    return "\n".join([headline, *(f"  {name:<17}{text}" for name, text in lines.items() if text)])
+    return "\n".join([headline, *(f"  {name:<16} {text}" for name, text in lines.items() if text)])
 
 
 def _evaluate(command: str, arguments: Sequence[str]) -> int:
@@ -81,7 +85,7 @@ def _evaluate(command: str, arguments: Sequence[str]) -> int:
     from airfl_lightning.runs.evaluate import evaluate
 
     for name, value in (evaluate(command, arguments) or {}).items():
-        print(f"{name:<15}{value:.10g}")
+        print(f"{name:<14} {value:.10g}")
     return 0
 
 

@@ -18,6 +18,7 @@ _PLAIN_TEXT = (
     "--ckpt_path",
     "--data.root",
     "--data.dataset",
+    "--model.initial_weights",
     "--data.label_column",
     "--data.client_column",
     "--wandb.name",
@@ -106,7 +107,7 @@ def _nest(mapping: dict[str, Any]) -> dict[str, Any]:
     """
     nested: dict[str, Any] = {}
     for key, value in mapping.items():
-        head, _, rest = str(key).partition(".")
+        head, _, rest = key.partition(".") if isinstance(key, str) else (key, "", "")
         if rest:
             value = _nest({rest: value})
         elif isinstance(value, dict) and head not in ("init_args", "dict_kwargs"):

@@ -36,9 +36,11 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
-        for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
-            if key.tag == _TAG + "int":
-                raise _error(f"the key {key.value} is a number. Is it part of a decimal comma? Use a point", key)
+        for key, value in (pair for pair in node.value if isinstance(pair[0], yaml.ScalarNode)):
+            if key.tag == _TAG + "int" and value.value == "":  # what is left of {rho: 0,9}
+                raise _error(
+                    f"the key {key.value} is a number without a value. Is it part of a decimal comma? Use a point", key
+                )
             if key.value in seen:
                 raise _error(f"the key {key.value} appears twice", key)
             seen.add(key.value)

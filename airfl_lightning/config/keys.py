@@ -81,14 +81,15 @@ def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = Fa
     """
     flat: dict[str, Any] = {}
     for name, value in config.items():
+        is_argument = in_arguments or str(name).rpartition(".")[0] in config  # the latter if `config` is flat already
         if name == "class_path":
             flat[prefix[:-1]] = value.rpartition(".")[2] if value.startswith("airfl_lightning.") else value
         # A mapping that a class takes as one argument is one value, so that a new entry in it is a change.
-        elif isinstance(value, Mapping) and name != "dict_kwargs" and (not in_arguments or "class_path" in value):
-            is_arguments = name == "init_args"
-            flat |= flatten(value, prefix if is_arguments else f"{prefix}{name}.", is_arguments)
+        elif isinstance(value, Mapping) and name != "dict_kwargs" and (not is_argument or "class_path" in value):
+            holds_arguments = name == "init_args"
+            flat |= flatten(value, prefix if holds_arguments else f"{prefix}{name}.", holds_arguments)
         else:
-            flat[prefix + name] = _canonical(prefix + name, value)
+            flat[f"{prefix}{name}"] = _canonical(f"{prefix}{name}", value)
     return flat
 
 
@@ -139,19 +140,22 @@ def inheritable(config: Mapping[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def refuse_changes(stored: Mapping[str, Any], given: Mapping[str, Any], source: str, under: str = "") -> None:
-    """Refuse, by name, each key under the prefix ``under`` that would change a stored run's numbers."""
+def changed_keys(stored: Mapping[str, Any], given: Mapping[str, Any], under: str = "") -> str:
+    """Each key under the prefix ``under`` that would change a stored run's numbers, with both its values."""
     before, after = with_later_keys(flatten(stored)), flatten(given)
     for key in [key for key in before | after if key.endswith("dict_kwargs")]:  # absent when empty
         before.setdefault(key, {})
         after.setdefault(key, {})
-    changes = [
+    return ", ".join(
         f"{key} = {after[key]} (it has {before[key]})"
         for key in before
         if key in after and key.startswith(under) and affects_numbers(key) and before[key] != after[key]
-    ]
-    if changes:
+    )
+
+
+def refuse_changes(stored: Mapping[str, Any], given: Mapping[str, Any], source: str, under: str = "") -> None:
+    if changes := changed_keys(stored, given, under):
         raise InputError(
-            f"{source} was trained with other settings, so these are refused: {', '.join(changes)}. "
+            f"{source} was trained with other settings, so these are refused: {changes}. "
             "Use its settings, or start a run in a new run_dir."
         )

@@ -1,16 +1,18 @@
 """jsonargparse's errors, which list every member of a union type, as one sentence."""
 
+import importlib
 import inspect
 import re
 from pkgutil import resolve_name
 
 from jsonargparse import ArgumentParser
 
-from airfl_lightning import callbacks, data, networks, wireless
-from airfl_lightning.base.checks import suggestion
+from airfl_lightning.base.checks import PRECISIONS, suggestion
+from airfl_lightning.base.user_errors import causes, quote, users_line
 from airfl_lightning.config.arguments import flag_name
+from airfl_lightning.config.classes import built_in_names
+from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError
-from airfl_lightning.training.trainer_rules import PRECISIONS
 
 _KINDS = {
     "float": "a finite number",
@@ -20,18 +22,12 @@ _KINDS = {
     "list": "a list such as [1, 2]",
     "collections.abc.Sequence": "a list such as [1, 2]",
 }
-_CLASSES = {
-    "model.scheme": [
-        name for name in wireless.__all__ if issubclass(getattr(wireless, name), wireless.Scheme) and name != "Scheme"
-    ],
-    "model.network": [networks.MLP.__name__, networks.CNN.__name__],
-    "data.partition": [data.Shards.__name__, data.IID.__name__, data.Dirichlet.__name__],
-    "trainer.callbacks": callbacks.__all__,
-}
 
 
 def explain(error: Exception, parser: ArgumentParser) -> InputError:
     text = str(error)
+    if failure := _failed_import(error):
+        return InputError(f"A file that the configuration names cannot be imported: {quote(failure)}")
     key = ".".join(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
     message = (
         _unknown_key(text, key, parser)
@@ -40,6 +36,24 @@ def explain(error: Exception, parser: ArgumentParser) -> InputError:
         or " ".join(text.split())[:500]
     )
     return InputError(message)
+
+
+def import_paths(error: Exception) -> list[str]:
+    """The classes and functions that a parser's error is about."""
+    pattern = r"(?:Given value: |class_path\W+|Import path )([A-Za-z_]\w*(?:\.\w+)+)"
+    is_about_a_class = re.search("class_path|subclass", str(error))
+    return list(dict.fromkeys(re.findall(pattern, str(error)))) if is_about_a_class else []
+
+
+def _failed_import(error: Exception) -> BaseException | None:
+    """The parser keeps the error of only one member of a union type, so the import is tried again."""
+    failures = list(causes(error))
+    for path in import_paths(error):
+        try:
+            importlib.import_module(path.rpartition(".")[0])
+        except Exception as failure:
+            failures.append(failure)
+    return next(filter(users_line, failures), None)
 
 
 def _find(pattern: str, text: str) -> str | None:
@@ -63,7 +77,7 @@ def _unknown_key(text: str, key: str, parser: ArgumentParser) -> str | None:
 
     group = _find(r"Group '([^']+)'", text) or key
     unknown = flag_name(flag) if flag else ".".join(filter(None, (group, option)))
-    keys = [action.dest for action in parser._actions if not action.dest.endswith("help")]
+    keys = list(flatten(parser.get_defaults().as_dict()))
     keys += ["model.scheme.threshold", "model.network.hidden_sizes", "data.partition.alpha"]
     same_leaf = [name for name in keys if name.rpartition(".")[2] == unknown.rpartition(".")[2]]
     hint = f" Did you mean {same_leaf[0]}?" if len(same_leaf) == 1 else suggestion(unknown, keys)
@@ -87,11 +101,13 @@ def _bad_value(text: str, key: str) -> str | None:
     kinds = [_KINDS[name] for name in re.findall(r"Expected a <class '([\w.]+)'>", text) if name in _KINDS]
     if key == "trainer.precision":
         kinds = list(PRECISIONS)
+    elif key == "model.channel.rho":
+        kinds = ["a finite number", "a list such as [0.9, 0.8]", "Pilots"]
     elif "Unable to load config" in text:
         kinds = ["keys and values, or a YAML file"]
-    elif key in _CLASSES or re.search("import path|subclass|callable", text, re.IGNORECASE):
-        kinds = [*filter(None, [", ".join(_CLASSES.get(key, []))]), "a class path such as my_file.MyClass"]
+    elif built_in_names(key) or re.search("import path|subclass|callable", text, re.IGNORECASE):
+        kinds = [*filter(None, [", ".join(built_in_names(key))]), "a class path such as my_file.MyClass"]
     if not kinds:
         return None
-    hint = suggestion(value, _CLASSES.get(key, []))
+    hint = suggestion(value, built_in_names(key))
     return f"{key} = {value[:100]} is refused: it must be {' or '.join(dict.fromkeys(kinds))}.{hint}"

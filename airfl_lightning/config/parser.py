@@ -7,18 +7,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import pytorch_lightning as pl
-import yaml
 from jsonargparse import ArgumentError, Namespace, set_parsing_settings
-from omegaconf.errors import OmegaConfBaseException
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from airfl_lightning import wireless
 from airfl_lightning.base.checks import SEED
-from airfl_lightning.config.messages import explain
+from airfl_lightning.config.classes import DEFAULT_CLASSES, with_full_paths
+from airfl_lightning.config.messages import import_paths
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
+from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
 from airfl_lightning.data import FederatedDataModule
-from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks.builders import declare_builder
 
 TRAINER_DEFAULTS = {
     "max_steps": 2000,
@@ -30,15 +29,6 @@ TRAINER_DEFAULTS = {
     "precision": "32-true",
     "enable_model_summary": False,
 }
-# Given as flags. As the parser's defaults they would hand their arguments on to another class: the CNN
-# would get the MLP's hidden_sizes, and a user's scheme the threshold "optimal".
-_DEFAULT_CLASSES = {
-    "model.network": "airfl_lightning.networks.MLP",
-    "model.scheme": "airfl_lightning.wireless.TruncatedInversion",
-    "data.partition": "airfl_lightning.data.Shards",
-}
-if "Rayleigh" in wireless.__all__:
-    _DEFAULT_CLASSES["model.channel.fading"] = "airfl_lightning.wireless.Rayleigh"
 _GROUPS = ("trainer", "model", "model.channel", "model.power", "data", "wandb", "checkpoint")
 
 
@@ -58,9 +48,7 @@ class RunCLI(LightningCLI):
             parser_kwargs={
                 "prog": f"airfl {command}",
                 "description": "Over-the-air federated learning. One step is one round.",
-                "parser_mode": "omegaconf+",
-                "exit_on_error": False,
-                "allow_abbrev": False,
+                **PARSER_OPTIONS,
             },
             run=False,
             auto_configure_optimizers=False,
@@ -84,42 +72,30 @@ class RunCLI(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         """``parse`` does."""
-        self.config = Namespace()
-
-    def _set_seed(self) -> None:
-        """``instantiate`` does."""
+        self.config = Namespace(seed_everything=False)  # ``instantiate`` seeds
 
     def instantiate_classes(self) -> None:
         """``instantiate`` does."""
 
     def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
         """The resolved configuration as plain data, from flags that ``normalize_arguments`` has seen."""
+        with explaining(self.parser):
+            self.config = self._parse([*(f"--{key}={path}" for key, path in DEFAULT_CLASSES.items()), *arguments])
+            return as_plain_data(self.parser, self.config, (*_GROUPS, *DEFAULT_CLASSES))
+
+    def _parse(self, arguments: Sequence[str]) -> Namespace:
         try:
-            defaults = [f"--{key}={path}" for key, path in _DEFAULT_CLASSES.items()]
-            self.config = self.parser.parse_args([*defaults, *arguments])
-            for key in (*_GROUPS, *_DEFAULT_CLASSES):
-                if not isinstance(self.config[key], Namespace):
-                    wanted = "hold keys and values" if key in _GROUPS else "name a class"
-                    raise InputError(f"{key} = {self.config[key]} is refused: it must {wanted}")
-            return yaml.safe_load(self.parser.dump(self.config, skip_unset=False, skip_validation=True))
-        except (ArgumentError, OmegaConfBaseException) as error:
-            raise explain(error, self.parser) from error
+            return self.parser.parse_args(list(map(with_full_paths, arguments)))
+        except ArgumentError as error:
+            if 'key "model.network"' in str(error) and any(map(declare_builder, import_paths(error))):
+                return self._parse(arguments)
+            raise
 
     def instantiate(self) -> dict[str, Any]:
         """The objects of the last ``parse``, by section. ``trainer`` holds the Trainer's arguments."""
         # A user's network initialises itself from the global generator.
         pl.seed_everything(SEED.check_whole("seed_everything", self.config.seed_everything), verbose=False)
-        try:
-            objects = self.parser.instantiate(self.config)
-        except InputError:
-            raise
-        except (ArgumentError, ValueError, TypeError) as error:
-            cause: BaseException = error
-            while cause.__cause__ and not isinstance(cause, InputError):
-                cause = cause.__cause__
-            if isinstance(cause, InputError):
-                raise cause from None
-            raise InputError(f"A class in the configuration refused its arguments: {first_line(cause)}") from error
+        objects = instantiate(self.parser, self.config)
         return {
             **{key: objects[key] for key in ("model", "data", "wandb", "checkpoint")},
             "trainer": dict(vars(objects.trainer)),
@@ -136,6 +112,9 @@ def silence_frameworks() -> None:
     """Hide Lightning's banners and its advice about loaders and epochs, none of which applies here."""
     for name in ("pytorch_lightning", "lightning_fabric", "lightning"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    for asked_for in ("profilers", "callbacks"):  # a profile, the model summary, a verbose callback
+        logging.getLogger(f"pytorch_lightning.{asked_for}").setLevel(logging.INFO)
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     for message in (
         ".*is not used. HINT: If your intention",
         ".*It is recommended to use `self.log.*sync_dist",
@@ -143,6 +122,8 @@ def silence_frameworks() -> None:
         "(?s).*JsonargparseDeprecationWarning per type",
         "(?s).*Changing class_path from",
         ".*GPU available but not used",
+        ".*Using ModelCheckpoint with manual optimization",
+        ".*Checkpoint directory .* exists and is not empty",
         ".*module\\(s\\) in eval mode",
         ".*LeafSpec.*is deprecated",
         ".*There is a performance drop because we have not yet implemented the batching rule",

@@ -2,31 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from airfl_lightning.config.arguments import normalize_arguments
 from airfl_lightning.config.keys import refuse_changes
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.errors import InputError
-from airfl_lightning.module import AirFLModule
 from airfl_lightning.runs.checkpoints import read_checkpoint
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.plan import on_top_of
 from airfl_lightning.runs.trainer import as_list, make_trainer
-
-
-def check_weights_fit(module: AirFLModule, checkpoint: dict[str, Any]) -> None:
-    """The configuration can agree while a user's class or the data's shape has changed."""
-    ours, stored = (
-        {name: list(getattr(tensor, "shape", ())) for name, tensor in state.items()}
-        for state in (module.state_dict(), checkpoint["state_dict"])
-    )
-    for name in ours | stored:
-        if ours.get(name) != stored.get(name):
-            raise InputError(
-                f"The checkpoint does not fit model.network on data.dataset: {name} has the shape "
-                f"{stored.get(name)} there, and {ours.get(name)} here"
-            )
+from airfl_lightning.training.checkpointing import check_weights_fit
 
 
 def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
@@ -48,7 +33,8 @@ def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
     objects = cli.instantiate()
     module, data, options = objects["model"], objects["data"], objects["trainer"]
     trainer = make_trainer(options, [], as_list(options["logger"]), path.parent)
-    module.prepare(trainer, data, "loop")
+    module.preparation.initial_weights = None
+    module.prepare(trainer, data, command)
     check_weights_fit(module, checkpoint)
     results = getattr(trainer, command)(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
     return {"round": checkpoint["global_step"], **results[0]} if trainer.is_global_zero else None

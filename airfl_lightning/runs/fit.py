@@ -9,16 +9,17 @@ from signal import SIGINT, Signals
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
+from pytorch_lightning.loggers import WandbLogger
 
-from airfl_lightning.callbacks import ConvergenceMonitor
 from airfl_lightning.callbacks.preemption import InterruptedRunError
-from airfl_lightning.errors import DivergedError, InputError
-from airfl_lightning.runs.evaluate import check_weights_fit
+from airfl_lightning.errors import DivergedError, InputError, StorageError, first_line
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import RunKeeper
 from airfl_lightning.runs.plan import Plan, plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger, wandb_config
 from airfl_lightning.runs.trainer import as_list, make_trainer
+from airfl_lightning.training.checkpointing import check_resumable, check_weights_fit
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Run:
         loggers = [self._keeper.metrics, *as_list(options["logger"])]
         self._uses_wandb = options["logger"] is not False
         if self._uses_wandb:
+            if plan.objects["wandb"].mode != "disabled" and any(isinstance(logger, WandbLogger) for logger in loggers):
+                raise InputError("trainer.logger = WandbLogger is refused: `fit` has its own. Set the wandb.* keys.")
             loggers.insert(0, self._wandb)
         self.trainer: pl.Trainer = make_trainer(options, [self._keeper], loggers, plan.folder.path)
         if not plan.has_ended:
@@ -68,10 +71,10 @@ class Run:
 
     def _prepare_model(self) -> None:
         plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
-        module.prepare(self.trainer, data, plan.checkpoint["run"]["engine"] if plan.checkpoint else None)
-        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-            if isinstance(callback, ConvergenceMonitor):
-                callback._check_schedule(self.trainer)
+        if plan.checkpoint:
+            check_resumable(plan.checkpoint)
+            module.preparation.engine_name, module.preparation.initial_weights = plan.checkpoint["run"]["engine"], None
+        module.prepare(self.trainer, data)
         if plan.checkpoint:
             check_weights_fit(module, plan.checkpoint)
             if plan.checkpoint["run"]["data_checksum"] != data.data.checksum:
@@ -116,6 +119,12 @@ class Run:
                 status, received = "interrupted", SIGINT
             except DivergedError:
                 status = "diverged"
+            except torch.OutOfMemoryError as error:
+                raise StorageError(
+                    f"The device ran out of memory ({first_line(error)[:120]}). Lower model.chunk_memory_mb, which "
+                    "changes results only by rounding, and run the same command again. The training split must "
+                    "fit on the device too."
+                ) from error
             finally:
                 if is_main:
                     try:

@@ -1,6 +1,7 @@
 """The callback that keeps a run folder in step with training."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -9,9 +10,11 @@ import torch
 from airfl_lightning.callbacks.preemption import InterruptedRunError, Preemption
 from airfl_lightning.errors import StorageError
 from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks.builders import loadable
 from airfl_lightning.runs.csv_logger import MetricsLogger
 from airfl_lightning.runs.folder import FORMAT_VERSION
 from airfl_lightning.runs.metrics import read_metrics
+from airfl_lightning.runs.numerics import describe_numerics
 from airfl_lightning.runs.plan import Plan
 from airfl_lightning.runs.summary import package_versions, summarize
 
@@ -39,15 +42,17 @@ class RunKeeper(pl.Callback):
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
         module, plan = self._module, self._plan
         self._facts = {
-            "metric": "val/accuracy",
-            "metric_goal": "maximize",
+            "metric": module.metric,
+            "metric_goal": module.metric_goal,
             "class_names": plan.objects["data"].data.class_names,
-            "empty_claims": module.aircomp.empty_claims,
+            "empty_claims": dict(module.aircomp.empty_claims),
             "threshold": module.aircomp.scheme.threshold,
             "engine": module.engine.name,
+            "num_clients": module.aircomp.link.num_clients,
             "dimension": module.engine.dimension,
             "device": trainer.strategy.root_device.type,
             "processes": trainer.num_devices * trainer.num_nodes,
+            "numerics": describe_numerics(trainer.strategy.root_device, module.engine.like.dtype),
             "wandb_id": self._wandb_id,
             "versions": package_versions(),
             "distances_m": module.aircomp.link.distances_m.tolist(),
@@ -57,6 +62,8 @@ class RunKeeper(pl.Callback):
         self.metrics.file.keep_rounds(plan.first_round - 1)
 
     def close(self, trainer: pl.Trainer, status: str) -> None:
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            self._facts["empty_claims"] |= getattr(callback, "empty_claims", {})
         rounds = max(trainer.global_step, self._plan.first_round - 1)
         try:
             if trainer.global_step:
@@ -76,6 +83,12 @@ class RunKeeper(pl.Callback):
         self._module.flush()
         self.metrics.write_until(trainer.global_step)
         self.metrics.file.sync()
+
+    def on_fit_start(self, trainer: pl.Trainer, *args: Any) -> None:
+        self._module.checkpointing.extras = self._checkpoint_entries
+        for callback in trainer.checkpoint_callbacks:  # its last.ckpt must not replace ours
+            if Path(getattr(callback, "dirpath", "")).resolve() == self._plan.folder.checkpoint_path.parent.resolve():
+                callback.CHECKPOINT_NAME_LAST = "last-of-callback"  # type: ignore[attr-defined]
 
     def on_train_start(self, *args: Any) -> None:
         self.preemption.install()  # Lightning has just set its own handler, which talks to other ranks in mid-round
@@ -109,25 +122,26 @@ class RunKeeper(pl.Callback):
             return
         # Zero times a weight is NaN unless the weight is finite.
         taints = [(0 * parameter.detach()).sum() for parameter in self._module.engine.parameters.values()]
-        self._module._check_finite("weights", torch.stack(taints).sum())
+        self._module.check_finite("weights", torch.stack(taints).sum())
         if trainer.is_global_zero:
             self._write_metrics(trainer)
         if self._plan.config["trainer"]["enable_checkpointing"] is not False:
             trainer.save_checkpoint(self._plan.folder.checkpoint_path, weights_only=False)
         self._saved_round = trainer.global_step
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def _checkpoint_entries(self) -> dict[str, Any]:
         config = self._plan.config
-        checkpoint["run"] = {
-            "format_version": FORMAT_VERSION,
-            "config": config,
-            "engine": self._module.engine.name,
-            "last_row": self.metrics.file.last_round,
-            "data_checksum": self._plan.objects["data"].data.checksum,
-            "channel_checksum": self._module.aircomp.checksum,
-        }
-        # As LightningCLI stores them, for `AirFLModule.load_from_checkpoint`.
-        checkpoint["hyper_parameters"] = config["model"] | {
-            "seed": config["seed_everything"],
-            "_instantiator": "pytorch_lightning.cli.instantiate_module",
+        model = config["model"] | {"network": loadable(config["model"]["network"])}
+        return {
+            "run": {
+                "format_version": FORMAT_VERSION,
+                "config": config,
+                "engine": self._module.engine.name,
+                "last_row": self.metrics.file.last_round,
+                "data_checksum": self._plan.objects["data"].data.checksum,
+                "channel_checksum": self._module.aircomp.checksum,
+            },
+            # As LightningCLI stores them, for `AirFLModule.load_from_checkpoint`.
+            "hyper_parameters": model
+            | {"seed": config["seed_everything"], "_instantiator": "pytorch_lightning.cli.instantiate_module"},
         }

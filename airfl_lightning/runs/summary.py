@@ -19,7 +19,7 @@ _LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j")
 
 
 def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
-    """Means over the logged rounds, the largest peak power, and the latest losses, accuracy and energy.
+    """Means over the logged rounds, the largest peak power, and the latest losses, held-out metrics and energy.
 
     A value that does not apply or is not finite is None.
     """

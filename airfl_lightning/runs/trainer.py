@@ -7,7 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.plugins import CheckpointIO, ClusterEnvironment
 
 from airfl_lightning.base.checks import ROUNDS, Range
@@ -40,7 +40,7 @@ def make_trainer(
 ) -> pl.Trainer:
     """The user's ``trainer`` section, checked, with these callbacks and loggers. It writes nothing."""
     _check_options(options)
-    callbacks = as_list(options["callbacks"]) + callbacks
+    callbacks = callbacks + as_list(options["callbacks"])  # ours save before another can swap the weights
     if options["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
         callbacks.insert(0, RoundProgressBar())
     plugins = as_list(options["plugins"])
@@ -56,6 +56,8 @@ def make_trainer(
         "default_root_dir": folder,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
     }
+    if options["enable_model_summary"] and not any(isinstance(callback, ModelSummary) for callback in callbacks):
+        callbacks.append(ModelSummary(max_depth=3))  # Lightning's own depth shows the network as one line
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         ours["accelerator"] = "cpu"  # Apple's GPUs lack float64, so they are used only when named
     try:

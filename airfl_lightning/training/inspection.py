@@ -1,70 +1,161 @@
-"""Finding out, before training, whether a network can be federated at all."""
+"""Finding out, before round 1, what a network and a task do."""
+
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 
 from airfl_lightning.base.randomness import seeded_globals
+from airfl_lightning.base.user_errors import quote
 from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.tasks import Task
+from airfl_lightning.training.evaluation import Evaluation
+
+_KEEP_INTEGERS = "If the inputs are ids, set data.standardize to none"
 
 
-def _refusal(network: nn.Module, reason: str) -> InputError:
-    return InputError(f"model.network = {type(network).__name__} is refused: {reason}")
+def _refusal(part: nn.Module | Task, reason: str) -> InputError:
+    key = "task" if isinstance(part, Task) else "network"
+    return InputError(f"model.{key} = {type(part).__name__} is refused: {reason}")
+
+
+@contextmanager
+def refusing(part: nn.Module | Task, what: str) -> Iterator[None]:
+    """Any error in here is the part's own, and is shown with its message and its line."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise _refusal(part, f"{what}: {quote(error)}") from error
 
 
 def run_network(network: nn.Module, inputs: Tensor) -> Tensor:
-    """A forward pass in which a failure means that the network does not fit the data."""
-    try:
+    mode = "training" if network.training else "evaluation"
+    hint = f" ({_KEEP_INTEGERS})" if _embeddings(network) and inputs.is_floating_point() else ""
+    with refusing(network, f"in {mode} mode it fails on inputs of shape {list(inputs.shape)}{hint}"):
         return network(inputs.clone())
-    except (RuntimeError, TypeError, ValueError, IndexError) as error:
-        raise _refusal(network, f"it fails on inputs of shape {list(inputs.shape)}: {first_line(error)}") from error
 
 
-def inspect_network(network: nn.Module, inputs: Tensor, num_classes: int) -> bool:
-    """Refuse a network that no engine can serve, and return whether it draws random numbers.
+def inspect_network(
+    network: nn.Module, task: Task, batch: tuple[Tensor, Tensor], num_outputs: int, maintained: Collection[str] = ()
+) -> bool:
+    """Refuse a network that would be misread in its present mode, and return whether it draws random numbers.
 
     Args:
-        inputs: One client's batch on the CPU, [b, C, H, W].
+        batch: Inputs and targets, on the CPU.
+        maintained: The buffers that a forward pass may change, because the server averages them.
     """
+    inputs, targets = batch
     if any(parameter.is_complex() for parameter in network.parameters()):
         raise _refusal(network, "it has complex parameters, and the receiver recovers only a real part")
-    state = {name: tensor.detach().clone() for name, tensor in _state(network).items()}
-    with seeded_globals(0, inputs.device):
-        before = torch.get_rng_state()
-        logits = run_network(network, inputs)
-        is_random = not torch.equal(before, torch.get_rng_state())
-    _check_stateless(network, state)
-
-    if not isinstance(logits, Tensor) or logits.ndim != 2 or len(logits) != len(inputs):
-        found = list(logits.shape) if isinstance(logits, Tensor) else type(logits).__name__
-        raise _refusal(network, f"it returns {found}, but must return logits [{len(inputs)}, {num_classes}]")
-    if logits.shape[1] < num_classes:
-        raise _refusal(network, f"it returns {logits.shape[1]} logits, but the data has {num_classes} classes")
-    if not logits.requires_grad:
+    outputs, is_random = _run_and_restore(network, inputs, maintained)
+    if not isinstance(outputs, Tensor) or outputs.ndim == 0 or len(outputs) != len(inputs):
+        found = list(outputs.shape) if isinstance(outputs, Tensor) else f"a {type(outputs).__name__}"
+        mode = "training" if network.training else "evaluation"
+        raise _refusal(network, f"in {mode} mode it returns {found}, but must return one tensor [{len(inputs)}, ...]")
+    try:
+        task.check_outputs(outputs, num_outputs)
+    except ValueError as error:
+        raise _refusal(network, first_line(error)) from error
+    if torch.is_grad_enabled() and not outputs.requires_grad:
         raise _refusal(network, "its output depends on no trainable parameter")
-    with seeded_globals(0, inputs.device):
-        if not torch.allclose(run_network(network, inputs), logits, rtol=1e-4, atol=1e-5, equal_nan=True):
-            raise _refusal(network, "it is not repeatable. Draw its random numbers from torch's generator")
+    again = _run_and_restore(network, inputs, maintained)[0]
+    if not torch.allclose(again, outputs, rtol=1e-4, atol=1e-5, equal_nan=True):
+        raise _refusal(network, "it is not repeatable. Draw its random numbers from torch's generator")
+    _inspect_loss(task, outputs, targets)
     return is_random
+
+
+def _run_and_restore(network: nn.Module, inputs: Tensor, maintained: Collection[str]) -> tuple[Tensor, bool]:
+    """Only gradients cross the air, so other state that a forward pass changes would never be aggregated."""
+    before = {name: tensor.detach().clone() for name, tensor in _state(network).items()}
+    with seeded_globals(0, inputs.device):
+        generator_state = torch.get_rng_state()
+        outputs = run_network(network, inputs)
+        is_random = not torch.equal(generator_state, torch.get_rng_state())
+    after = _state(network)
+    changed = [name for name in before if not torch.equal(before[name], after[name])]
+    for name in changed:
+        after[name].data = before[name]
+    for name in (name for name in changed if name not in maintained):
+        layer_name, _, tensor_name = name.rpartition(".")
+        raise _refusal(
+            network,
+            f"the layer '{layer_name}' ({type(network.get_submodule(layer_name)).__name__}) changes its "
+            f"{tensor_name} while it {'trains' if network.training else 'is evaluated'}. The server averages the "
+            "running statistics of BatchNorm and InstanceNorm, and no other state",
+        )
+    return outputs, is_random
 
 
 def _state(network: nn.Module) -> dict[str, Tensor]:
     return dict(network.named_parameters()) | dict(network.named_buffers())
 
 
-def _check_stateless(network: nn.Module, before: dict[str, Tensor]) -> None:
-    """Only gradients cross the air, so state that a forward pass changes would never be aggregated."""
-    after = _state(network)
-    changed = [name for name in before if not torch.equal(before[name], after[name])]
-    if not changed:
+def _inspect_loss(task: Task, outputs: Tensor, targets: Tensor) -> None:
+    """The engines put many clients in one batch, so a sample's loss must be its own, and always the same."""
+    with refusing(task, f"its loss fails on outputs {list(outputs.shape)} and targets {list(targets.shape)}"):
+        losses = task.loss(outputs, targets)
+        if not isinstance(losses, Tensor) or losses.shape != (len(outputs),):
+            found = list(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
+            raise _refusal(task, f"its loss returns {found}, but must return one value per sample, [{len(outputs)}]")
+        if outputs.requires_grad and not losses.requires_grad:
+            raise _refusal(task, "its loss has no gradient")
+        half = -(-len(outputs) // 2)
+        if not torch.allclose(task.loss(outputs[:half], targets[:half]), losses[:half], 1e-4, 1e-6, equal_nan=True):
+            raise _refusal(task, "a sample's loss must depend on its own output and target, and on nothing else")
+
+
+def inspect_metrics(network: nn.Module, task: Task, batch: tuple[Tensor, Tensor], num_outputs: int) -> None:
+    outputs = _run_and_restore(network, batch[0], ())[0]
+    with refusing(task, "its metrics fail"), warnings.catch_warnings(action="ignore"):
+        metrics, evaluation = task.metrics(num_outputs), Evaluation(task, num_outputs, outputs.device)
+        evaluation.add(outputs, batch[1])
+        results = evaluation.results("val")
+    if taken := metrics.keys() & {"loss", "round"}:
+        raise _refusal(task, f"val/{taken.pop()} is taken, so give that metric another name")
+    for name, value in results.items():
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            raise _refusal(task, f"{name} must be one number")
+    if metrics and next(iter(metrics.values())).higher_is_better is None:
+        raise _refusal(task, "runs are compared by its first metric, whose class must set higher_is_better")
+
+
+def check_statistics_move(network: nn.Module) -> None:
+    for name, layer in network.named_modules():
+        if layer.training and getattr(layer, "track_running_stats", False) and layer.momentum == 0:
+            raise _refusal(
+                network,
+                f"the layer '{name}' has momentum = 0, so evaluation would use statistics that training never "
+                "updates. To keep its statistics, name it in model.frozen",
+            )
+
+
+def _embeddings(network: nn.Module) -> list[nn.Module]:
+    return [layer for layer in network.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
+
+
+def warn_of_rescaled_ids(network: nn.Module, inputs: Tensor) -> None:
+    """For whole numbers that were standardised. An embedding of positions does not depend on them."""
+    if not (layers := _embeddings(network)):
         return
-    with torch.no_grad():
-        for name in changed:
-            after[name].copy_(before[name])
-    layer_name, _, tensor_name = changed[0].rpartition(".")
-    layer = type(network.get_submodule(layer_name)).__name__
-    raise _refusal(
-        network,
-        f"the layer '{layer_name}' ({layer}) changes its {tensor_name} while it trains, which would mix "
-        "clients and is not sent over the air. For BatchNorm, use GroupNorm or LayerNorm, or set "
-        "track_running_stats=False to normalise within each client's batch",
-    )
+    lookups: list[list[list[int]]] = []
+    hooks = [
+        layer.register_forward_pre_hook(lambda _, ids: lookups[-1].extend(x.flatten().tolist() for x in ids[:1]))
+        for layer in layers
+    ]
+    try:
+        for probe in (inputs, torch.zeros_like(inputs)):
+            lookups.append([])
+            _run_and_restore(network, probe, ())
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if lookups[0] != lookups[1]:
+        warnings.warn(
+            f"The network looks its inputs up in an embedding, but they were standardised. {_KEEP_INTEGERS}.",
+            stacklevel=1,
+        )

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import pytorch_lightning as pl
 from torch import nn
 from torch.optim import LBFGS, SGD, Optimizer, SparseAdam
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.base.user_errors import quote
+from airfl_lightning.errors import InputError
+from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.wireless import Reception
 
 
 def make_optimizer(
@@ -19,8 +23,8 @@ def make_optimizer(
     """What Lightning's ``configure_optimizers`` returns."""
     try:
         optimizer = (optimizer_class or SGD)(parameters, learning_rate)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"model.optimizer is refused: {first_line(error)}") from error
+    except Exception as error:
+        raise InputError(f"model.optimizer is refused: {quote(error)}") from error
     if isinstance(optimizer, LBFGS | SparseAdam):
         raise InputError(
             f"model.optimizer = {type(optimizer).__name__} is refused: the server has one dense gradient "
@@ -30,22 +34,50 @@ def make_optimizer(
         return {"optimizer": optimizer}
     try:
         scheduler = scheduler_class(optimizer)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"model.lr_scheduler is refused: {first_line(error)}") from error
-    if isinstance(scheduler, ReduceLROnPlateau):
-        raise InputError(
-            "model.lr_scheduler = ReduceLROnPlateau is refused: the schedule must depend on the round alone"
-        )
-    return {"optimizer": optimizer, "lr_scheduler": scheduler}
+    except Exception as error:
+        raise InputError(f"model.lr_scheduler is refused: {quote(error)}") from error
+    # LearningRateMonitor reads the interval.
+    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
 
-def is_plain_sgd(optimizer: Optimizer) -> bool:
+def is_plain_sgd(optimizer: Optimizer, but_for: str = "") -> bool:
     """Whether the update is w ← w − η ĝ."""
-    extras = ("momentum", "weight_decay", "maximize")
+    extras = {"momentum", "weight_decay", "maximize"} - {but_for}
     return type(optimizer) is SGD and not any(optimizer.defaults[name] for name in extras)
 
 
-def check_schedule_length(scheduler: LRScheduler | None, rounds: int) -> None:
-    """OneCycleLR raises in mid-run when it is stepped past its end."""
-    if (total_steps := getattr(scheduler, "total_steps", rounds)) < rounds:
-        raise InputError(f"model.lr_scheduler.total_steps = {total_steps} is refused: trainer.max_steps is {rounds}")
+def check_scheduler(scheduler: LRScheduler | None, trainer: pl.Trainer, metric: str, goal: str) -> str | None:
+    """Refuse a schedule that would fail in mid-run. Returns the column that it watches, if any."""
+    if (total_steps := getattr(scheduler, "total_steps", trainer.max_steps)) < trainer.max_steps:  # OneCycleLR
+        raise InputError(
+            f"model.lr_scheduler.total_steps = {total_steps} is refused: trainer.max_steps is {trainer.max_steps}"
+        )
+    if not isinstance(scheduler, ReduceLROnPlateau):
+        return None
+    if not isinstance(trainer.val_check_interval, int):
+        raise InputError("ReduceLROnPlateau follows the validations: set trainer.val_check_interval, in rounds")
+    if monitor := getattr(scheduler, "monitor", None):
+        return monitor
+    if scheduler.mode == "max" and goal != "maximize":
+        raise InputError(f"model.lr_scheduler.mode = max is refused: {metric} should fall. Name a monitor.")
+    return metric if scheduler.mode == "max" else "val/loss"
+
+
+def set_gradients(engine: Engine, reception: Reception, optimizer: Optimizer) -> None:
+    # Other optimisers may overwrite the gradient, and callbacks have yet to see the estimate.
+    estimate = reception.estimate if is_plain_sgd(optimizer) else reception.estimate.clone()
+    for parameter, part in zip(engine.parameters.values(), estimate.split(engine.sizes), strict=True):
+        # Without a gradient the optimiser leaves a parameter alone, but the round still counts.
+        parameter.grad = part.view_as(parameter) if reception.has_update else None
+
+
+def schedule_after_round(trainer: pl.Trainer) -> None:
+    for config in trainer.lr_scheduler_configs:
+        if not isinstance(config.scheduler, ReduceLROnPlateau):
+            config.scheduler.step()
+
+
+def schedule_after_validation(trainer: pl.Trainer, monitor: str | None) -> None:
+    # Not after the extra validation at the end: an extended run would differ from one that never stopped.
+    if monitor and trainer.global_step % trainer.val_check_interval == 0:  # type: ignore[operator]
+        trainer.lr_scheduler_configs[0].scheduler.step(float(trainer.callback_metrics[monitor]))  # type: ignore[arg-type]

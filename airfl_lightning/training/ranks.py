@@ -1,7 +1,10 @@
 """How the processes of a run share a round."""
 
+from typing import Any
+
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor
 
 
@@ -19,3 +22,11 @@ class Ranks:
         if self.count > 1:
             torch.distributed.all_reduce(tensor)
         return tensor
+
+    def gather(self, tensors: Any, device: torch.device) -> list[Any]:
+        """Each process's tensors, of any shapes, in the order of the ranks."""
+        if self.count == 1:
+            return [tensors]
+        gathered = [None] * self.count
+        torch.distributed.all_gather_object(gathered, move_data_to_device(tensors, torch.device("cpu")))
+        return move_data_to_device(gathered, device)

@@ -1,24 +1,80 @@
-"""What a checkpoint notes about a module that was built in Python, where there is no config to store."""
+"""The configuration of a module that was built in Python, read back from its objects."""
 
+import inspect
 from collections.abc import Mapping
 from numbers import Real
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+from torch import nn
 
-from airfl_lightning.wireless import AirComp
+from airfl_lightning.config.keys import flatten
 
-
-def describe_settings(layer: AirComp, **others: float) -> dict[str, Any]:
-    """Plain values by name. Call it before the scheme is prepared, while its attributes are its arguments."""
-    settings: dict[str, Any] = {"seed": layer.seed, "scheme": type(layer.scheme).__name__, **others}
-    for group in ("channel", "power", "scheme"):
-        for name, value in vars(getattr(layer, group)).items():
-            if isinstance(value, Real | str | None) or name == "distances_m":
-                settings[f"{group}.{name.lstrip('_')}"] = np.asarray(value).tolist()
-    return settings
+_PACKAGE = "airfl_lightning."
+_GROUPS = ("model.channel", "model.power")  # on the command line they hold keys, and name no class
+_ARGUMENT_NAMES = {"rule": "threshold"}
+_UNKNOWN = object()
 
 
-def describe_changes(stored: Mapping[str, Any], given: Mapping[str, Any]) -> str:
-    changed = [key for key in stored if key in given and stored[key] != given[key]]
-    return ", ".join(f"{key} = {given[key]} (it has {stored[key]})" for key in changed)
+def describe(**arguments: Any) -> dict[str, Any]:
+    """The ``model`` section for these arguments. Call it before a scheme is prepared, while it holds only its own."""
+    return {name: _plain(value) for name, value in arguments.items()}
+
+
+def _is_built_in(value: object) -> bool:
+    return type(value).__module__.startswith(_PACKAGE)
+
+
+def _plain(value: Any, is_attribute: bool = False) -> Any:
+    if isinstance(value, Real | str | None):
+        return np.asarray(value).tolist()
+    if isinstance(value, list | tuple | np.ndarray):
+        items = [_plain(item, is_attribute=True) for item in value]
+        return _UNKNOWN if _UNKNOWN in items else items
+    if _is_built_in(value):
+        public_module = ".".join(type(value).__module__.split(".")[:2])  # the files below it may move
+        return {"class_path": f"{public_module}.{type(value).__name__}", "init_args": _arguments(value)}
+    return _UNKNOWN if is_attribute else {"class_path": type(value).__name__, "init_args": _arguments(value)}
+
+
+def _arguments(owner: object) -> dict[str, Any]:
+    found = {name.lstrip("_"): value for name, value in getattr(owner, "__dict__", {}).items()}
+    found |= {argument: found.pop(name) for name, argument in _ARGUMENT_NAMES.items() if name in found}
+    if _is_built_in(owner) or isinstance(owner, nn.Module):
+        found = {name: found[name] for name in inspect.signature(type(owner)).parameters if name in found}
+    described = {name: _plain(value, is_attribute=not _is_built_in(owner)) for name, value in found.items()}
+    return {name: value for name, value in described.items() if value is not _UNKNOWN}
+
+
+def flat_settings(model: Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """What a checkpoint keeps, to compare on resuming. The weights' shapes already hold the network to its own."""
+    flat = flatten({"seed_everything": seed, "model": {key: value for key, value in model.items() if key != "network"}})
+    return {key: value for key, value in flat.items() if key not in _GROUPS}
+
+
+def stored_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """``flat_settings`` from a checkpoint. The first release wrote them under shorter names."""
+    stored = checkpoint["settings"]
+    if "seed" not in stored:
+        return stored
+    renamed = {"seed": "seed_everything", "scheme.rule": "model.scheme.threshold"}
+    return {renamed.get(key, f"model.{key}"): value for key, value in stored.items()}
+
+
+def rebuildable(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the user's own classes, whose arguments are not known for certain."""
+    kept = {}
+    for name, value in arguments.items():
+        if not isinstance(value, Mapping):
+            kept[name] = value
+        elif value["class_path"].startswith(_PACKAGE):
+            kept[name] = {**value, "init_args": rebuildable(value["init_args"])}
+    return kept
+
+
+def rebuild(value: Any) -> Any:
+    """The object for a part of ``rebuildable``, as ``load_from_checkpoint`` hands it over. Objects stay as they are."""
+    if not isinstance(value, dict) or not str(value.get("class_path")).startswith(_PACKAGE):
+        return value
+    return resolve_name(value["class_path"])(**{name: rebuild(item) for name, item in value["init_args"].items()})

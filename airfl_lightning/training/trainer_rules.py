@@ -3,13 +3,13 @@
 import pytorch_lightning as pl
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 
-from airfl_lightning.base.checks import ROUNDS
+from airfl_lightning.adapters import lightning
+from airfl_lightning.base.checks import PRECISIONS, ROUNDS
 from airfl_lightning.errors import InputError
-
-PRECISIONS = ("32-true", "64-true", "bf16-mixed")
+from airfl_lightning.training.callback_rules import check_callback
 
 _NO_EPOCHS = "there are no epochs; set trainer.max_steps, which counts rounds"
-_EVERY_SAMPLE = "accuracy is measured on every held-out sample"
+_EVERY_SAMPLE = "the metrics are measured on every held-out sample"
 # Options that would change the mathematics or be ignored: their harmless values, and the reason.
 REFUSED_OPTIONS: dict[str, tuple[tuple[object, ...], str]] = {
     "fast_dev_run": ((False,), "it skips the run folder and most held-out samples; set trainer.max_steps"),
@@ -49,36 +49,34 @@ def check_precision(precision: object) -> None:
         )
 
 
-def check_trainer(trainer: pl.Trainer) -> None:
+def check_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    if lightning.is_compiled(module):
+        raise InputError(
+            "torch.compile(module) is refused: the engines take a round's gradients apart, which a compiled step "
+            "hides. Pass the module as it is; model.gradients = factored is the fast path."
+        )
     # Exact types: DeepSpeed's strategy, which shards the weights, is a subclass of DDP's.
     if type(trainer.strategy) not in (SingleDeviceStrategy, DDPStrategy):
         raise refuse_strategy(type(trainer.strategy).__name__)
     # Forked and spawned processes hand back only weights, to a parent whose network has no layers yet.
-    if (start_method := getattr(trainer.strategy, "_start_method", "popen")) != "popen":
+    if (start_method := lightning.start_method(trainer)) != "popen":
         raise refuse_strategy(f"ddp_{start_method}")
     check_precision(trainer.precision)
     for name, (harmless, reason) in REFUSED_OPTIONS.items():
         refuse_option(name, getattr(trainer, name, harmless[0]), harmless, reason)
-    if isinstance(trainer.strategy, DDPStrategy) and trainer.strategy._layer_sync:
+    if lightning.syncs_batch_norm(trainer):
         refuse_option("sync_batchnorm", True, *REFUSED_OPTIONS["sync_batchnorm"])
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        check_callback(callback)
 
 
 def check_schedule(trainer: pl.Trainer) -> None:
     ROUNDS.check_whole("trainer.max_steps", trainer.max_steps)
     ROUNDS.check_whole("trainer.log_every_n_steps", log_interval(trainer))
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if hasattr(callback, "check_schedule"):
+            callback.check_schedule(trainer)
 
 
 def log_interval(trainer: pl.Trainer) -> int:
     return trainer.log_every_n_steps  # type: ignore[attr-defined]
-
-
-def continue_after(trainer: pl.Trainer, rounds: int) -> None:
-    """Set the loop's counters as if it had just finished this many rounds.
-
-    Lightning's own restart guesses from its counters where in a step the checkpoint was taken, and may
-    then skip or repeat a batch or a validation. Between rounds, one number is the loop's whole state.
-    """
-    loop = trainer.fit_loop.epoch_loop
-    loop.batch_progress.increment_by(rounds - loop.batch_progress.total.completed)
-    steps = loop.manual_optimization.optim_step_progress.total
-    steps.ready = steps.completed = loop._batches_that_stepped = rounds

@@ -9,7 +9,7 @@ from support import CHECKOUT, airfl, fit, summary
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.arguments import normalize_arguments
-from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.keys import LATER_KEYS, flatten
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.runs.fit import Run
 
@@ -92,6 +92,18 @@ def test_another_class_starts_from_its_own_defaults():
     assert settings("--model.network=CNN")["model.network.hidden_sizes"] == [128]
 
 
+@pytest.mark.parametrize("flag", ["--model.network.sizes={0: 4}", "--config={model.network.sizes: {0: 4}}"])
+def test_an_argument_may_be_a_mapping_with_integer_keys(tiny, flag):
+    run = Run([*tiny, "--model.network=own_networks.ByIndex", flag])
+    assert run.plan.objects["model"].network[1].out_features == 4
+
+
+def test_every_key_since_the_first_release_has_its_default_on_record():
+    (first,) = (CHECKOUT / "tests/stored/format-1/sweep").glob("*/config.yaml")
+    added = settings().keys() - flatten(yaml.safe_load(first.read_text())).keys()
+    assert {key: settings()[key] for key in added} == LATER_KEYS
+
+
 def test_names_ignore_case():
     run = fit(
         "run",
@@ -152,14 +164,15 @@ def test_print_config_and_help_show_the_documented_defaults(capsys):
         ("--model.learning_rate -1", ["model.learning_rate = -1"]),
         ("--model.optimizer LBFGS", ["model.optimizer = LBFGS"]),
         ("--model.optimizer SGD --model.optimizer.momentum -1", ["model.optimizer", "momentum"]),
-        ("--model.lr_scheduler ReduceLROnPlateau", ["model.lr_scheduler"]),
+        ("--model.lr_scheduler ReduceLROnPlateau --model.lr_scheduler.monitor val/los", ["Did you mean val/loss?"]),
         ("--model.lr_scheduler OneCycleLR --model.lr_scheduler.max_lr 1 --model.lr_scheduler.total_steps 9", ["= 9"]),
-        ("--model.gradients factored --model.local_steps 2", ["factored", "model.local_steps = 2"]),
         ("--model.gradients factored --model.network own_classes.Attention", ["factored", "in_proj_weight"]),
         ("--model.network.hidden_sizes [0]", ["model.network.hidden_sizes[0] = 0"]),
-        ("--model.network own_classes.Small --model.network.middle batch_norm", ["'2' (BatchNorm1d)", "GroupNorm"]),
+        ("--model.network ResNet --model.network.depth 18", ["depth = 18", "6n + 2"]),
+        ("--model.task Regresion", ["Did you mean Regression?"]),
+        ("--model.chunk_memory_mb 0", ["model.chunk_memory_mb = 0"]),
         ("--model.network own_classes.Small --model.network.classes 2", ["2 logits", "3 classes"]),
-        ("--model.network own_classes.Small --data.dataset mnist5k", ["fails on inputs of shape [4, 1, 28, 28]"]),
+        ("--model.network own_classes.Small --data.dataset mnist5k", ["fails on inputs of shape [500, 1, 28, 28]"]),
         ("--model.network own_classes.PythonRandom", ["not repeatable"]),
         ("--model.network torch.nn.Flatten", ["no trainable parameter"]),
         ("--data.num_clients 211", ["data.num_clients = 211", "to 210"]),

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
-from support import CHECKOUT, fit, metrics, summary, weights
+from support import CHECKOUT, fit, metrics, refusal, summary, weights
 
 from airfl_lightning import InputError
 from airfl_lightning.cli.main import main
@@ -60,6 +60,16 @@ def test_a_stored_run_resumes_as_the_first_release_would_have(flags):
     engine = summary(run)["engine"]
     assert_golden(fit(run, *flags), RUNS["stateful"])
     assert summary(run)["engine"] == engine
+
+
+@pytest.mark.parametrize(
+    "change", ["model.task=Regression", "model.channel.phase_error_deg=5.0", "data.weighting=samples"]
+)
+def test_a_stored_run_has_the_default_of_a_key_that_it_lacks(change, capsys):
+    shutil.copytree(GOLDEN / "run", "run")
+    assert f"{change.replace('=', ' = ')} (it has " in refusal(
+        capsys, *RUNS["stateful"]["flags"], f"--{change}", "--run_dir=run"
+    )
 
 
 def test_a_checkpoint_from_a_users_own_trainer_resumes():

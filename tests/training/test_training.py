@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from baseband import simulate
 from own_classes import FrozenAndUnused
-from support import CHECKOUT, SCHEMES, airfl, assert_same_run, checkpoint, fit, metrics, summary, weights
+from support import CHECKOUT, SCHEMES, airfl, assert_same_run, checkpoint, fit, make_trainer, metrics, summary, weights
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from airfl_lightning import InputError, wireless
@@ -26,16 +26,6 @@ from airfl_lightning.wireless import Channel, Ideal, PowerBudget
 
 ENGINES = ["factored", "vmap", "loop"]
 K, RATE, ROUNDS = 5, 0.1, 4
-
-
-def make_trainer(**options):
-    quiet = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    return pl.Trainer(**quiet | {"max_steps": ROUNDS, "accelerator": "cpu", "precision": "64-true"} | options)
 
 
 def train(tiny_npz, network=None, **options):
@@ -148,15 +138,16 @@ def test_a_trainer_continues_by_a_second_fit_or_from_a_checkpoint(tiny_npz):
     assert_same_weights(resumed, straight)
     with pytest.raises(InputError, match=r"channel.rho = 0.9 \(it has 0.5\)"):
         make_trainer(max_steps=8).fit(*parts(0.9), ckpt_path="four.ckpt")
+    assert AirFLModule.load_from_checkpoint("four.ckpt", network=MLP([9])).aircomp.channel.rho == 0.5
     with pytest.warns(UserWarning, match="channel.rho = 0.9"):
-        AirFLModule.load_from_checkpoint("four.ckpt", network=MLP([9]))
+        AirFLModule.load_from_checkpoint("four.ckpt", channel=Channel(rho=0.9))
 
     head = straight.network.layers[-1] = torch.nn.Linear(9, 3)
     before = head.bias.tolist()
     make_trainer().fit(straight, data)
     assert head.bias.tolist() != before
     with pytest.raises(InputError, match="ddp_fork"):
-        check_trainer(make_trainer(strategy="ddp_fork", devices=2))
+        check_trainer(make_trainer(strategy="ddp_fork", devices=2), straight)
 
 
 def test_the_optimizer_does_not_overwrite_the_estimate(tiny_npz):

@@ -1,41 +1,16 @@
-"""The built-in networks. Each takes images [N, C, H, W] and returns logits [N, classes]."""
+"""The two plain networks."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
 
-from torch import Tensor, nn
+from torch import nn
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.errors import InputError
-
-__all__ = ["CNN", "MLP", "Network"]
+from airfl_lightning.networks.base import Network, image_shape
 
 _WIDTH = Range(1, 65_536)
-
-
-class Network(nn.Module, ABC):
-    """A network that takes its input shape and its class count from the data."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.layers = nn.Sequential()
-
-    @abstractmethod
-    def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
-        """The layers, in order, for inputs [C, H, W]."""
-
-    def build(self, input_shape: Sequence[int], num_classes: int) -> "Network":
-        """Create the layers, unless they exist. The LightningModule calls this under the run's seed."""
-        if not self.layers:
-            self.layers.extend(self.make_layers(input_shape, num_classes))
-        return self
-
-    def forward(self, images: Tensor) -> Tensor:
-        if not self.layers:
-            raise RuntimeError(f"{type(self).__name__} has no layers until `build(input_shape, num_classes)`")
-        return self.layers(images)
 
 
 def _dense_layers(widths: Sequence[int]) -> list[nn.Module]:
@@ -52,14 +27,16 @@ def _check_widths(name: str, widths: Sequence[int]) -> list[int]:
 
 
 class MLP(Network):
-    """Linear layers with ReLU between them.
+    """Linear layers with ReLU between them, from inputs [N, ...] to outputs [N, classes].
 
     Args:
-        hidden_sizes: The hidden layers' widths. With none, this is softmax regression.
+        hidden_sizes: The hidden layers' widths. With none, this is softmax or linear regression.
 
     >>> sum(parameter.numel() for parameter in MLP().build((1, 28, 28), 10).parameters())
     199210
     """
+
+    casts_integers = True
 
     def __init__(self, hidden_sizes: Sequence[int] = (200, 200)) -> None:
         super().__init__()
@@ -70,12 +47,14 @@ class MLP(Network):
 
 
 class CNN(Network):
-    """Blocks of 5×5 convolution, 2×2 max pooling and ReLU, then an MLP.
+    """Blocks of 5×5 convolution, 2×2 max pooling and ReLU, then an MLP, from images [N, C, H, W] to [N, classes].
 
     Args:
         channels: Each block's output channels.
         hidden_sizes: The widths of the MLP's hidden layers.
     """
+
+    casts_integers = True
 
     def __init__(self, channels: Sequence[int] = (16, 32), hidden_sizes: Sequence[int] = (128,)) -> None:
         super().__init__()
@@ -83,7 +62,7 @@ class CNN(Network):
         self.hidden_sizes = _check_widths("hidden_sizes", hidden_sizes)
 
     def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
-        depth, height, width = input_shape
+        depth, height, width = image_shape(self, input_shape)
         layers: list[nn.Module] = []
         for channels in self.channels:
             layers += [nn.Conv2d(depth, channels, 5, padding=2), nn.MaxPool2d(2, ceil_mode=True), nn.ReLU()]

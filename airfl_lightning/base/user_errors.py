@@ -1,0 +1,34 @@
+"""An error in a user's own code, as one line that leads to it."""
+
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
+from airfl_lightning.errors import first_line
+
+_NOT_THE_USERS = (Path(__file__).parents[1], *map(Path, map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))))
+
+
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """An error, and those that it was raised from."""
+    while error is not None:
+        yield error
+        error = error.__cause__
+
+
+def users_line(error: BaseException) -> str | None:
+    """The last line of the user's own files that the error passed through."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{Path(error.filename).name}, line {error.lineno}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if path.is_file() and not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS):
+            return f"{path.name}, line {frame.lineno}"
+    return None
+
+
+def quote(error: BaseException) -> str:
+    """Such as ``KeyError: 'width' (nets.py, line 12)``."""
+    line = users_line(error)
+    return f"{type(error).__name__}: {first_line(error)}" + (f" ({line})" if line else "")

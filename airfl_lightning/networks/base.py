@@ -1,0 +1,50 @@
+"""A network that takes its sizes from the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from airfl_lightning.errors import InputError
+
+
+class Network(nn.Module, ABC):
+    """Write ``make_layers``. It is called once the data is known, under the run's seed."""
+
+    # Whether integer inputs are amounts, and not ids for an embedding.
+    casts_integers = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential()
+
+    @abstractmethod
+    def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
+        """The layers, in order.
+
+        Args:
+            input_shape: Of one sample: [C, H, W] for an image.
+            num_classes: The number of outputs: of classes, or of real targets.
+        """
+
+    def build(self, input_shape: Sequence[int], num_classes: int) -> "Network":
+        """Create the layers, unless they exist."""
+        if not self.layers:
+            self.layers.extend(self.make_layers(input_shape, num_classes))
+        return self
+
+    def forward(self, images: Tensor) -> Tensor:
+        if not self.layers:
+            raise RuntimeError(f"{type(self).__name__} has no layers until `build(input_shape, num_classes)`")
+        if self.casts_integers and not images.is_floating_point():
+            images = images.to(next(self.parameters()).dtype)
+        return self.layers(images)
+
+
+def image_shape(network: Network, input_shape: Sequence[int]) -> Sequence[int]:
+    if len(input_shape) != 3:
+        raise InputError(
+            f"model.network = {type(network).__name__} is refused: it needs images [C, H, W], and a sample has "
+            f"the shape {list(input_shape)}. Use MLP."
+        )
+    return input_shape

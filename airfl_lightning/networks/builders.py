@@ -1,0 +1,34 @@
+"""Functions that return a network. The parser takes one only if its signature says so."""
+
+import inspect
+import sys
+from pkgutil import resolve_name
+from typing import Any
+
+from torch import nn
+
+
+def declare_builder(path: str) -> bool:
+    """Give the function at ``path`` a return type, unless it has one. False if nothing was changed."""
+    module, _, name = path.rpartition(".")
+    function = getattr(sys.modules.get(module), name, None)  # the parser has imported it, if that can be done
+    if not inspect.isfunction(function) or "return" in function.__annotations__:
+        return False
+    function.__annotations__["return"] = nn.Module
+    return True
+
+
+def call_builder(path: str, arguments: dict[str, Any]) -> nn.Module:
+    """Checkpoints name this function, so it must stay here."""
+    return resolve_name(path)(**arguments)
+
+
+def loadable(network: dict[str, Any]) -> dict[str, Any]:
+    """A config's ``model.network`` for the parser behind ``load_from_checkpoint``, which declares no builder."""
+    if not inspect.isfunction(resolve_name(network["class_path"])):
+        return network
+    arguments = network.get("init_args", {}) | network.get("dict_kwargs", {})
+    return {
+        "class_path": f"{__name__}.{call_builder.__name__}",
+        "init_args": {"path": network["class_path"], "arguments": arguments},
+    }

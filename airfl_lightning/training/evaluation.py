@@ -1,0 +1,47 @@
+"""The task's metrics on the held-out split."""
+
+import torch
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from airfl_lightning.base.tensors import statistics_dtype
+from airfl_lightning.tasks import Task
+from airfl_lightning.training.ranks import Ranks
+
+
+def headline(task: Task, num_outputs: int) -> tuple[str, str]:
+    """The column by which runs are compared, and whether to maximize or minimize it."""
+    for name, metric in task.metrics(num_outputs).items():
+        return f"val/{name}", "maximize" if metric.higher_is_better else "minimize"
+    return "val/loss", "minimize"
+
+
+class Evaluation:
+    """One pass over the held-out split.
+
+    Every process sees every batch's outputs, in the same order. So any metric has the value that it has on
+    one process, also where a process has no sample.
+    """
+
+    def __init__(self, task: Task, num_outputs: int, device: torch.device) -> None:
+        self._task = task
+        self._dtype = statistics_dtype(device)
+        self._loss = MeanMetric(nan_strategy="disable")
+        self._metrics = task.metrics(num_outputs)
+        for metric in (self._loss, *self._metrics.values()):
+            metric.set_dtype(self._dtype).to(device)
+            metric.distributed_available_fn = lambda: False
+
+    def add(self, outputs: Tensor, targets: Tensor) -> None:
+        self._loss.update(self._task.loss(outputs, targets))
+        for metric in self._metrics.values():
+            metric.update(*(x.to(self._dtype) if x.is_floating_point() else x for x in (outputs, targets)))
+
+    def add_from_all(self, ranks: Ranks, outputs: Tensor | None, targets: Tensor) -> None:
+        """One batch of each process. ``outputs`` is None on a process whose turn is empty."""
+        for their_outputs, their_targets in ranks.gather((outputs, targets), targets.device):
+            if their_outputs is not None:
+                self.add(their_outputs, their_targets)
+
+    def results(self, stage: str) -> dict[str, Tensor]:
+        return {f"{stage}/{name}": metric.compute() for name, metric in (self._metrics | {"loss": self._loss}).items()}

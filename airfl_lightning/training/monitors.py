@@ -1,0 +1,64 @@
+"""The columns that ``EarlyStopping``, ``ModelCheckpoint`` or a scheduler watch."""
+
+from collections.abc import Iterable, Mapping
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback, LearningRateMonitor, ModelCheckpoint
+from torch import Tensor
+
+from airfl_lightning.adapters.lightning import triggers
+from airfl_lightning.base.checks import suggestion
+from airfl_lightning.errors import InputError
+
+
+class Monitors:
+    """Hands Lightning the watched values, and no others: it would slow every round down.
+
+    Args:
+        scheduled: The column that the scheduler watches, if any.
+        own_columns: Those that the module itself logs; None if a subclass may log others.
+    """
+
+    def __init__(self, trainer: pl.Trainer, scheduled: str | None, own_columns: Iterable[str] | None) -> None:
+        callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
+        watchers = [c for c in callbacks if isinstance(c, EarlyStopping | ModelCheckpoint) and c.monitor]
+        # By column, who cannot do without it.
+        self._required = {str(c.monitor): type(c).__name__ for c in watchers if getattr(c, "strict", True)}
+        self._required |= {scheduled: "model.lr_scheduler"} if scheduled else {}
+        for name in ("step", "epoch"):  # ModelCheckpoint adds these itself
+            self._required.pop(name, None)
+        self._watched = {str(c.monitor) for c in watchers} | self._required.keys()
+
+        # A round in which a column of training is looked at must be a logged one.
+        self._intervals: list[int] = []
+        if any(not name.startswith("val/") for name in self._watched):
+            intervals = [trainer.val_check_interval, *(triggers(c).get("every_n_train_steps") for c in watchers)]
+            self._intervals = [interval for interval in intervals if isinstance(interval, int) and interval]
+        if own_columns is not None and all(map(_logs_known_columns, callbacks)):
+            self._require([*own_columns, *(name for c in callbacks for name in getattr(c, "columns", ()))], "")
+
+    def look_at(self, round_index: int) -> bool:
+        return any(round_index % interval == 0 for interval in self._intervals)
+
+    def publish(self, trainer: pl.Trainer, metrics: Mapping[str, Tensor | float | None]) -> None:
+        for name in self._watched:
+            if (value := metrics.get(name)) is not None:
+                trainer.callback_metrics[name] = torch.as_tensor(value).detach().clone()
+
+    def check_published(self, trainer: pl.Trainer) -> None:
+        self._require(trainer.callback_metrics, f" with a value by round {trainer.global_step}")
+
+    def _require(self, columns: Iterable[str], when: str) -> None:
+        for name, watcher in self._required.items():
+            if name not in columns:
+                raise InputError(
+                    f"{watcher}.monitor = {name} is refused: this run has no such column{when}."
+                    f"{suggestion(name, columns)}"
+                )
+
+
+def _logs_known_columns(callback: pl.Callback) -> bool:
+    is_lightnings = type(callback).__module__.startswith("pytorch_lightning.")
+    names_its_own = isinstance(callback, LambdaCallback | LearningRateMonitor)
+    return type(callback).__module__.startswith("airfl_lightning.") or (is_lightnings and not names_its_own)

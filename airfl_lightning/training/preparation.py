@@ -1,0 +1,111 @@
+"""All that is built and checked before round 1, once the data is known."""
+
+from typing import TYPE_CHECKING, Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
+
+from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
+from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.errors import InputError
+from airfl_lightning.gradients.selection import select_engine
+from airfl_lightning.gradients.statistics import maintained_buffers
+from airfl_lightning.networks import Network
+from airfl_lightning.networks.finetuning import freeze, load_weights
+from airfl_lightning.training import inspection
+from airfl_lightning.training.evaluation import headline
+from airfl_lightning.training.modes import evaluation_mode, without_kept_statistics
+
+if TYPE_CHECKING:
+    from airfl_lightning.module import AirFLModule
+
+_CPU = torch.device("cpu")
+
+
+class Preparation:
+    """Every stage inspects the network anew. An engine is proved again only if something has changed.
+
+    Attributes:
+        data_shape: ``input_shape`` and ``num_classes``, from which the network was built.
+        unkept_layers: Those that evaluation leaves in training mode; see ``without_kept_statistics``.
+        engine_name: The engine to use. A resumed run keeps its own.
+        initial_weights: The file that is still to be loaded.
+    """
+
+    def __init__(self, engine_name: str, initial_weights: str | None) -> None:
+        self.engine_name = engine_name
+        self.initial_weights = initial_weights
+        self.data_shape: dict[str, Any] = {}
+        self.unkept_layers: list[nn.Module] = []
+        self._proved_for: object = None
+
+    def build(self, module: "AirFLModule", input_shape: list[int], num_classes: int, is_integer: bool = False) -> None:
+        network = module.network
+        self.data_shape = {"input_shape": input_shape, "num_classes": num_classes, "is_integer": is_integer}
+        if not isinstance(network, nn.Module):
+            raise InputError(f"model.network is refused: it is a {type(network).__name__}, and must be an nn.Module")
+        with seeded_globals(torch_seed(module.seed, Purpose.WEIGHTS), _CPU):
+            if isinstance(network, Network):
+                with inspection.refusing(network, "its make_layers fails"):
+                    network.build(input_shape, num_classes)
+            if any(map(nn.parameter.is_lazy, (*network.parameters(), *network.buffers()))):
+                with evaluation_mode(network):  # which leaves running statistics alone
+                    zeros = torch.zeros(2, *input_shape, dtype=torch.int64 if is_integer else None)
+                    inspection.run_network(network, zeros)
+        freeze(network, module.frozen or ())
+        if network.training:
+            self.unkept_layers = without_kept_statistics(network)
+
+    def for_evaluation(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
+        data.load(module.task.has_classes)
+        inputs, num_outputs = data.data.x_train, data.data.num_outputs
+        self.build(module, list(inputs.shape[1:]), num_outputs, not inputs.is_floating_point())
+        dtype = torch.float64 if trainer.precision == "64-true" else torch.float32
+        module.network.to(_CPU, dtype)
+        if self.initial_weights is not None:
+            load_weights(module.network, self.initial_weights)
+            self.initial_weights = None
+        data.sampler.place(_CPU, dtype)
+        inputs, targets = map(data.sampler.cast, next(iter(data.val_dataloader())))
+        held_out = (inputs, targets) if len(targets) else self._training_batch(data)  # a rank may have none
+        with evaluation_mode(module), torch.no_grad():
+            for batch in (held_out, self._training_batch(data)):
+                inspection.inspect_network(module.network, module.task, batch, num_outputs)
+            inspection.inspect_metrics(module.network, module.task, held_out, num_outputs)
+            if data.data.rescaled_integers:
+                inspection.warn_of_rescaled_ids(module.network, held_out[0])
+        module.metric, module.metric_goal = headline(module.task, num_outputs)
+
+    def for_training(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
+        """After ``for_evaluation``. Sets the module's engine, and prepares its layer."""
+        network, probe = module.network, data.sampler.draw(0, module.local_steps)
+        inspection.check_statistics_move(network)
+        with torch.inference_mode(False), torch.enable_grad():
+            is_random = inspection.inspect_network(
+                network, module.task, self._training_batch(data), data.data.num_outputs, maintained_buffers(network)
+            )
+            device_type = trainer.strategy.root_device.type
+            modes = [(id(layer), layer.training) for layer in network.modules()]
+            situation = (data.federation, modes, is_random, device_type, trainer.precision)
+            if situation != self._proved_for or not module.engine.serves(network):
+                module.engine = select_engine(
+                    self.engine_name,
+                    network,
+                    probe,
+                    len(probe.clients),
+                    device_type,
+                    loss=module.task.loss,
+                    seed=module.seed,
+                    local_steps=module.local_steps,
+                    is_random=is_random,
+                    needs_rows=module.aircomp.needs_rows,
+                    chunk_memory_mb=module.chunk_memory_mb,
+                )
+                self._proved_for = situation
+        module.aircomp.prepare(data.federation.num_clients, module.engine.dimension, data.federation)
+
+    @staticmethod
+    def _training_batch(data: FederatedDataModule) -> tuple[Tensor, Tensor]:
+        inputs, targets = data.sampler.draw(0).take(slice(1))
+        return inputs[0], targets[0]
