@@ -41,6 +41,14 @@ class Part(ABC):
     def rows(self) -> Tensor:
         """[C, n]."""
 
+    @abstractmethod
+    def plus(self, other: "Part") -> "Part":
+        """The sum with the next local step's gradients."""
+
+    def finished(self) -> "Part":
+        """The form in which norms and sums are cheapest, once no local step follows."""
+        return self
+
 
 class DensePart(Part):
     """Gradients that exist as a tensor [C, ...]."""
@@ -67,6 +75,9 @@ class DensePart(Part):
 
     def rows(self) -> Tensor:
         return self._rows
+
+    def plus(self, other: Part) -> Part:
+        return DensePart(self._rows + other.rows())
 
 
 class ClientGradients:

@@ -1,4 +1,4 @@
-"""What the engines share: the parameters that are sent, each client's seed, and the size of a chunk."""
+"""What the engines share: the parameters that are sent, the running statistics, and each client's seed."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,10 +12,6 @@ from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.gradients.statistics import ClientStatistics, maintained_buffers
-
-# Bounds on one chunk. They keep memory independent of K, and a CPU's working set in its cache.
-_SAMPLES_PER_CHUNK = {"cpu": 4096, "accelerator": 16384}
-_ROW_ENTRIES_PER_CHUNK = {"cpu": 2**21, "accelerator": 2**26}
 
 
 class ClientBatches(Protocol):
@@ -32,7 +28,7 @@ class ClientBatches(Protocol):
     weights: np.ndarray
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
-        """Fresh inputs [C, b, ...] and labels [C, b] for one local step."""
+        """Fresh inputs [C, b, ...] and targets [C, b, ...] for one local step. Either may be whole numbers."""
 
 
 class Engine(ABC):
@@ -43,18 +39,22 @@ class Engine(ABC):
 
     Args:
         loss: From outputs [N, ...] and targets [N, ...] to each sample's loss, [N].
-        is_random: Whether the network draws random numbers. Clients then run one at a time, each under
-            its own seed, so that no result depends on how clients are chunked or shared among processes.
-        needs_rows: Whether the caller will ask for rows.
-        chunk_memory_mb: The most memory for one chunk; None leaves it to the device's default.
+        seed: The run's.
+        local_steps: SGD steps for each client and round.
+        is_random: Whether the network draws random numbers. Each client then draws from a stream of its own,
+            so that no result depends on how clients are chunked or shared among processes.
 
     Attributes:
-        remark: Why ``auto`` did not take the fast path, if it did not.
+        parameters: The trainable parameters, by name. In this order they make up the d entries of a gradient.
+        sizes: Their numbers of entries.
+        dimension: d.
+        clients_per_chunk: The most clients that ``compute`` is given at once. ``select_engine`` sets it.
+        remark: A sentence for the user on why the fast path was left, if it was.
     """
 
-    remark: str | None = None
     name: ClassVar[str]
-    builds_rows: ClassVar[bool] = True
+    clients_per_chunk = 1
+    remark: str | None = None
 
     def __init__(
         self,
@@ -64,16 +64,12 @@ class Engine(ABC):
         seed: int = 0,
         local_steps: int = 1,
         is_random: bool = False,
-        needs_rows: bool = False,
-        chunk_memory_mb: float | None = None,
     ) -> None:
         self.network = network
         self.loss = loss
         self.seed = seed
         self.local_steps = local_steps
         self.is_random = is_random
-        self.needs_rows = needs_rows
-        self.chunk_memory_mb = chunk_memory_mb
         self.parameters = {name: p for name, p in network.named_parameters() if p.requires_grad}
         self.sizes = [parameter.numel() for parameter in self.parameters.values()]
         self.dimension = sum(self.sizes)
@@ -91,15 +87,6 @@ class Engine(ABC):
             return False
         built_for = [(id(parameter), trainable) for parameter, trainable in self._trainable]
         return built_for == [(id(p), p.requires_grad) for p in network.parameters()]
-
-    def clients_per_chunk(self, batch_size: int) -> int:
-        if self.is_random:
-            return 1
-        hardware = "cpu" if self.like.device.type == "cpu" else "accelerator"
-        clients = _SAMPLES_PER_CHUNK[hardware] // batch_size
-        if self.builds_rows or self.needs_rows:
-            clients = min(clients, _ROW_ENTRIES_PER_CHUNK[hardware] // self.dimension)
-        return max(clients, 1)
 
     def check_trainable(self) -> None:
         if any(parameter.requires_grad != trainable for parameter, trainable in self._trainable):

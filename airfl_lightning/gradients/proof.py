@@ -1,22 +1,26 @@
 """Showing at start-up that an engine is exact for a network."""
 
 import copy
+from itertools import compress
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.adapters.torch import has_gradient_hook
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.errors import first_line
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
+from airfl_lightning.gradients.independence import check_independence
 from airfl_lightning.gradients.loop import LoopEngine
+from airfl_lightning.gradients.refusal import InexactError, describe_parameter, refusing
 from airfl_lightning.gradients.work import ClientWork
 
 _PROBE_LEARNING_RATE = 0.01
-
-
-def _in_float64(tensor: Tensor) -> Tensor:
-    return tensor.cpu().double() if tensor.is_floating_point() else tensor.cpu()
+# The third step is the first that follows a sum of gradients.
+_PROBE_STEPS = 3
+_PROBE_BLOCKS = 5
 
 
 class _InFloat64:
@@ -25,48 +29,39 @@ class _InFloat64:
         self.round_index = batches.round_index
         self.batch_size = batches.batch_size
         self.clients = batches.clients
-        self.weights = batches.weights
+        self.weights = np.arange(1.0, len(batches.clients) + 1)  # equal ones could hide whose statistics are whose
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
-        inputs, labels = self._batches.take(clients, step)
-        return _in_float64(inputs), _in_float64(labels)
+        inputs, targets = (
+            t.cpu().double() if t.is_floating_point() else t.cpu() for t in self._batches.take(clients, step)
+        )
+        return inputs, targets
 
 
-class _InexactError(Exception):
-    """Why an engine does not apply."""
-
-
-def prove(engine: Engine, batches: ClientBatches, num_clients: int) -> None:
-    """Raise ``InputError`` unless ``engine`` equals the loop: on a whole chunk if factored, else on three clients.
+def prove(engine: Engine, batches: ClientBatches, clients: range) -> None:
+    """Raise an error unless ``engine`` gives these clients the gradients and running statistics that the loop does.
 
     The comparison runs in float64, where a real difference cannot hide in rounding, and on shaken
     weights, because a layer that starts at zero would hide whatever lies behind it.
     """
-    is_factored = isinstance(engine, FactoredEngine)
-    clients = range(min(num_clients, engine.clients_per_chunk(batches.batch_size) if is_factored else 3))
-    try:
-        for name, parameter in engine.parameters.items():
-            if parameter._backward_hooks:  # a copy would lose them, and this engine would skip them
-                raise _InexactError(f"the parameter {name} has a gradient hook")
-        next(iter(ClientWork(engine, batches, clients)))
-        with seeded_globals(torch_seed(engine.seed, Purpose.PROBE), torch.device("cpu")):
-            try:
-                network, exact_batches = _shaken_copy(engine.network), _InFloat64(batches)
-                network(exact_batches.take(slice(1))[0][0])
-            except (RuntimeError, TypeError) as error:
-                if is_factored:
-                    raise _InexactError(f"it cannot be checked on a float64 copy ({first_line(error)})") from error
-                _compare(engine, engine.network, batches, clients, tolerance=1e-3)
-                return
-            if is_factored and len(clients) > 1:
-                _check_independence(network, exact_batches.take(slice(len(clients)))[0])
-            _compare(engine, network, exact_batches, clients, tolerance=1e-8)
-    except InputError:
-        raise
-    except Exception as error:  # whatever stops the proof, the engine is not shown to apply
-        raise InputError(
-            f"model.gradients = {engine.name} is refused for this network: {first_line(error)}. Use auto or loop."
-        ) from error
+    for name, parameter in engine.parameters.items():
+        if has_gradient_hook(parameter):  # a copy would lose it, and this engine would skip it
+            raise InexactError(f"{describe_parameter(engine.network, name)} has a gradient hook")
+    list(ClientWork(engine, batches, range(1)))
+    with seeded_globals(torch_seed(engine.seed, Purpose.PROBE), torch.device("cpu")):
+        try:
+            network, exact_batches = _shaken_copy(engine.network), _InFloat64(batches)
+            network(exact_batches.take(slice(1))[0][0])
+        except (RuntimeError, TypeError) as error:
+            if isinstance(engine, FactoredEngine):
+                raise InexactError(f"it cannot be checked on a float64 copy ({first_line(error)})") from error
+            _compare(_twin(engine, engine.network), batches, clients, tolerance=1e-3)
+            return
+        twin = _twin(engine, network)
+        with refusing(engine.name, network, Exception):
+            if isinstance(twin, FactoredEngine) and len(clients) > 1:
+                check_independence(twin, exact_batches, len(clients))
+            _compare(twin, exact_batches, clients, tolerance=1e-8)
 
 
 def _shaken_copy(network: nn.Module) -> nn.Module:
@@ -77,40 +72,36 @@ def _shaken_copy(network: nn.Module) -> nn.Module:
     return shaken
 
 
-@torch.no_grad()
-def _check_independence(network: nn.Module, inputs: Tensor) -> None:
-    """NaN and huge values reveal a path between clients even where ordinary data does not take it."""
-    batch_size = inputs.shape[1]
-    clean = network(inputs.flatten(0, 1).clone())[:batch_size]
-    others = inputs[1:].flatten(0, 1)
-    for poison in (
-        (others * float("nan"), others * 1e12) if inputs.is_floating_point() else (inputs.min(), inputs.max())
-    ):
-        poisoned = inputs.flatten(0, 1).clone()
-        poisoned[batch_size:] = poison
-        if not torch.allclose(network(poisoned)[:batch_size], clean, rtol=1e-9, atol=1e-12):
-            raise _InexactError("samples interact, so one client's data would change another's gradient")
+def _twin(engine: Engine, network: nn.Module, kind: type[Engine] | None = None) -> Engine:
+    steps = min(engine.local_steps, _PROBE_STEPS)
+    twin = (kind or type(engine))(
+        network, loss=engine.loss, seed=engine.seed, is_random=engine.is_random, local_steps=steps
+    )
+    if kind is None:
+        twin.clients_per_chunk = engine.clients_per_chunk
+    return twin
 
 
-def _compare(engine: Engine, network: nn.Module, batches: ClientBatches, clients: range, tolerance: float) -> None:
-    """Each client's norm, and a sum with random weights, in which no wrong entry can cancel."""
-    weights = torch.randn(len(clients))
+def _compare(engine: Engine, batches: ClientBatches, clients: range, tolerance: float) -> None:
+    """Each client's norm, and sums with random weights, whole and by block, in which no wrong entry can cancel."""
+    weights = torch.randn(len(clients), min(_PROBE_BLOCKS, engine.dimension)).to(engine.like)
     results = []
-    for kind in (type(engine), LoopEngine):
-        twin = kind(
-            network,
-            loss=engine.loss,
-            seed=engine.seed,
-            is_random=engine.is_random,
-            local_steps=min(engine.local_steps, 2),
-        )
-        total, norms = twin.like.new_zeros(twin.dimension), []
-        work = ClientWork(twin, batches, clients, _PROBE_LEARNING_RATE)
+    for candidate in (engine, _twin(engine, engine.network, LoopEngine)):
+        totals, norms = engine.like.new_zeros((2, engine.dimension)), []
+        work = ClientWork(candidate, batches, clients, _PROBE_LEARNING_RATE)
         for chunk in work:
-            chunk.add_weighted_sum(weights[chunk.clients].to(total), total)
-            norms.append(chunk.squared_norms())
-        results.append([torch.cat(norms), work.statistics_change, *total.split(twin.sizes)])
-    scale = torch.cat(results[1][2:]).norm()
-    for ours, theirs in zip(*results, strict=True):
-        if not (ours - theirs).norm() <= tolerance * (theirs.norm() + 1e-3 * scale):
-            raise _InexactError("its gradients differ from plain autograd's")
+            chunk.add_weighted_sum(weights[chunk.clients, 0], totals[0])
+            chunk.add_weighted_sum(weights[chunk.clients], totals[1])
+            norms.append(torch.column_stack([chunk.squared_norms(), chunk.block_squared_norms(weights.shape[1])]))
+        results.append([torch.cat(norms), work.statistics_change, *totals.split(engine.sizes, dim=1)])
+    scale = totals[0].norm()
+    differs = [
+        not (ours - theirs).norm() <= tolerance * (theirs.norm() + 1e-3 * scale)
+        for ours, theirs in zip(*results, strict=True)
+    ]
+    # An error travels back to earlier layers, so the last parameter that differs is nearest to its cause.
+    if names := list(compress(engine.parameters, differs[2:])):
+        where = describe_parameter(engine.network, names[-1])
+        raise InexactError(f"the gradients of {where} differ from plain autograd's")
+    if any(differs):
+        raise InexactError("the clients' norms or running statistics differ from plain autograd's")

@@ -1,17 +1,23 @@
 """Choosing the engine."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
-from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.loop import LoopEngine
 from airfl_lightning.gradients.proof import prove
+from airfl_lightning.gradients.refusal import EngineRefusedError, refusing
+from airfl_lightning.gradients.sizing import ChunkSizing
 from airfl_lightning.gradients.vmap import VmapEngine
+from airfl_lightning.gradients.work import ClientWork
 
 ENGINE_NAMES = ("auto", "factored", "vmap", "loop")
+
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
 def select_engine(
@@ -20,32 +26,64 @@ def select_engine(
     batches: ClientBatches,
     num_clients: int,
     device_type: str = "cpu",
+    *,
+    needs_rows: bool = False,
+    chunk_memory_mb: float | None = None,
     **options: Any,
 ) -> Engine:
-    """The engine of this name, once it is shown to apply. ``options`` go to ``Engine``.
+    """The engine of this name, once it is shown to apply. The network is left as it was.
 
     ``auto`` follows a rule and never a stopwatch, so a repeated run makes the same choice.
+
+    Args:
+        network: On the CPU, with its layers in the modes in which they will train.
+        batches: Samples to try it on, of ``num_clients`` clients.
+        device_type: Where the rounds will run.
+        needs_rows: Whether the chunks will be asked for rows.
+        chunk_memory_mb: The most memory for one chunk; None leaves it to the device's default.
+        options: Those of ``Engine``.
     """
-    if name == "auto":
-        for candidate in _faster_than_loop(LoopEngine(network, **options), batches.batch_size, device_type):
-            try:
-                return select_engine(candidate, network, batches, num_clients, **options)
-            except InputError:
-                continue
-    elif name != "loop":
-        engine = (FactoredEngine if name == "factored" else VmapEngine)(network, **options)
-        prove(engine, batches, num_clients)
+    sizing = ChunkSizing(batches, device_type, needs_rows, chunk_memory_mb)
+    loop = LoopEngine(network, **options)
+    loop.clients_per_chunk = sizing.clients_per_chunk(loop)
+    # What fails in plain training is no engine's fault. It must reach the user as it is, so nothing is caught here.
+    list(ClientWork(loop, batches, range(1)))
+    if name == "loop":
+        return loop
+    if name == "vmap":
+        return _proven(VmapEngine(network, **options), sizing, num_clients)
+    try:
+        return _proven(FactoredEngine(network, **options), sizing, num_clients)
+    except EngineRefusedError as refusal:
+        if name == "factored" and not loop.is_random:
+            raise
+        reason = refusal.reason
+    if name == "factored":
+        engine = _proven(FactoredEngine(network, **options), sizing, num_clients=1)
+        engine.clients_per_chunk = 1
+        engine.remark = f"model.gradients = factored serves one client at a time, because {reason}."
         return engine
-    return LoopEngine(network, **options)
+    engine = loop
+    if _vmap_pays(loop, batches.batch_size, device_type):
+        with suppress(EngineRefusedError):
+            engine = _proven(VmapEngine(network, **options), sizing, num_clients)
+    engine.remark = f"model.gradients = auto leaves the fast path for the {engine.name} engine, because {reason}."
+    return engine
 
 
-def _faster_than_loop(loop: LoopEngine, batch_size: int, device_type: str) -> list[str]:
-    """The engines to try, fastest first. The limits come from ``benchmarks/`` on a CPU."""
+def _proven(engine: Engine, sizing: ChunkSizing, num_clients: int) -> Engine:
+    """Size the engine's chunks, and prove it: if factored, on a whole chunk of a CPU's size, else on three clients."""
+    with refusing(engine.name, engine.network, Exception):  # whatever stops the proof, the engine is not shown to apply
+        engine.clients_per_chunk, count = sizing.clients_per_chunk(engine), 3
+        if isinstance(engine, FactoredEngine):
+            count = min(engine.clients_per_chunk, max(2, replace(sizing, device_type="cpu").clients_per_chunk(engine)))
+        prove(engine, sizing.batches, range(min(count, num_clients)))
+    return engine
+
+
+def _vmap_pays(loop: LoopEngine, batch_size: int, device_type: str) -> bool:
+    """It saves Python's overhead per client, and pays for it with grouped convolutions and wide rows."""
     if loop.is_random:
-        return []
-    if device_type != "cpu":
-        return ["factored", "vmap"]
-    # vmap saves Python's overhead per client, and pays for it with grouped convolutions and wide rows.
-    convolves = any(isinstance(layer, nn.modules.conv._ConvNd) for layer in loop.network.modules())
-    overhead_dominates = not convolves and loop.dimension * batch_size < 2**23
-    return ["factored", "vmap"] if overhead_dominates else ["factored"]
+        return False
+    convolves = any(isinstance(layer, _CONVOLUTIONS) for layer in loop.network.modules())
+    return device_type != "cpu" or (not convolves and loop.dimension * batch_size < 2**23)

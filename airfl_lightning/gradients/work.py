@@ -37,7 +37,7 @@ class ClientWork:
 
     def __iter__(self) -> Iterator[ClientGradients]:
         engine, batches, clients = self._engine, self._batches, self._clients
-        count = -(-len(clients) // engine.clients_per_chunk(batches.batch_size))
+        count = -(-len(clients) // engine.clients_per_chunk)
         for index in range(count):
             part = clients[index * len(clients) // count : (index + 1) * len(clients) // count]
             chunk, statistics = slice(part.start, part.stop), ClientStatistics(self._buffers, len(part))

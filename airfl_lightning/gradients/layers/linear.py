@@ -5,9 +5,12 @@ sum of the entries of (A_k A_kᵀ) ∘ (Z_k Z_kᵀ), and a weighted sum over cli
 
 A block of entries is whole rows of the weight, but for its two ends. So its weight scales columns of Z_k, and
 the rows' squared norms are the column sums of (A_k A_kᵀ Z_k) ∘ Z_k. Only rows in which a block ends are formed.
+
+After local steps a client's weight is W − η Σ ZᵀA, so its output for X is the shared X Wᵀ less η (X Aᵀ) Z, with the
+factors of all earlier steps stacked. Once those are larger than the weight itself, their product is kept instead.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +18,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.gradients.chunk import DensePart, Part, indices_on
+from airfl_lightning.gradients.joint import JointPass
 
 # From this many rows per client, forming each gradient once is cheaper than Gram matrices and two sums.
 DENSE_FROM_ROWS = 64
@@ -86,6 +90,18 @@ class FactoredWeight(Part):
     def rows(self) -> Tensor:
         return torch.bmm(self.output_gradients.mT, self.inputs).flatten(1)
 
+    def plus(self, other: Part) -> Part:
+        if not isinstance(other, FactoredWeight):
+            return other.plus(self)
+        a, z = torch.cat([self.inputs, other.inputs], 1), torch.cat([self.output_gradients, other.output_gradients], 1)
+        return _smaller_form(a, z)
+
+    def finished(self) -> Part:
+        count, rows, fan_in = self.inputs.shape
+        if rows >= DENSE_FROM_ROWS and count * fan_in * self.output_gradients.shape[2] <= _MAX_DENSE_ENTRIES:
+            return DensePart(self.rows())
+        return self
+
     def _has_short_blocks(self, edges: np.ndarray) -> bool:
         return bool((np.diff(edges[1:-1]) < self.inputs.shape[2]).any())
 
@@ -98,11 +114,32 @@ class FactoredWeight(Part):
             yield clients, torch.bmm(z[clients].mT, self.inputs[clients])
 
 
-def weight_gradients(inputs: Tensor, output_gradients: Tensor) -> Part:
-    """A layer's weight gradients, in the cheaper of the two forms for its shape."""
+def _smaller_form(inputs: Tensor, output_gradients: Tensor) -> Part:
     factored = FactoredWeight(inputs, output_gradients)
     rows, fan_in, fan_out = *inputs.shape[1:], output_gradients.shape[2]
-    is_smaller = fan_in * fan_out < rows * (fan_in + fan_out)
-    if is_smaller or (rows >= DENSE_FROM_ROWS and len(inputs) * fan_in * fan_out <= _MAX_DENSE_ENTRIES):
-        return DensePart(factored.rows())
-    return factored
+    return DensePart(factored.rows()) if fan_in * fan_out < rows * (fan_in + fan_out) else factored
+
+
+def linear(
+    joint: JointPass, function: Callable[..., Tensor], input: Tensor, weight: Tensor, bias: Tensor | None = None
+) -> Tensor:
+    if weight.ndim != 2 or not joint.trains(weight, bias):
+        return function(input, weight, bias)
+    fan_out, fan_in = weight.shape
+    a = joint.split(input.detach()).reshape(joint.count, -1, fan_in)
+    x = input if input.ndim == 2 else input.reshape(-1, fan_in)
+    output = function(x, joint.shared(weight), None if bias is None else joint.shared(bias))
+    if (earlier := joint.sum_so_far(weight)) is not None:
+        output = output.sub(_times_transposed(joint.split(x), earlier).flatten(0, 1), alpha=joint.learning_rate)
+    if (earlier := joint.sum_so_far(bias)) is not None:
+        output = output.sub(earlier.rows().repeat_interleave(a.shape[1], dim=0), alpha=joint.learning_rate)
+    joint.tap(weight, output, lambda z: _smaller_form(a.to(z.dtype), joint.split(z)), a)
+    joint.tap(bias, output, lambda z: DensePart(joint.split(z).sum(1)))
+    return output if input.ndim == 2 else output.view(*input.shape[:-1], fan_out)
+
+
+def _times_transposed(x: Tensor, gradients: Part) -> Tensor:
+    """X_k G_kᵀ, [C, rows, out], from inputs [C, rows, in] and weight gradients G_k in either form."""
+    if isinstance(gradients, FactoredWeight):
+        return torch.bmm(torch.bmm(x, gradients.inputs.mT), gradients.output_gradients)
+    return torch.bmm(x, gradients.rows().view(len(x), -1, x.shape[2]).mT)

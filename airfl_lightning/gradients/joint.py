@@ -1,0 +1,132 @@
+"""One forward and backward pass for all clients of a chunk, and the tools that the files in ``layers`` work with.
+
+A layer never runs on a trainable parameter itself, but on a stand-in. Any gradient that still reaches the
+parameter then reveals a use somewhere else.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from airfl_lightning.adapters.torch import times_changed_in_place
+from airfl_lightning.base.tensors import exact_arithmetic
+from airfl_lightning.gradients.chunk import DensePart, Part
+from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.gradients.refusal import InexactError, describe_parameter
+from airfl_lightning.gradients.statistics import ClientStatistics
+from airfl_lightning.gradients.streams import ClientStreams
+
+
+class _Tap(NamedTuple):
+    name: str
+    # The edge, unlike the tensor, still means the layer's own output after an in-place activation.
+    output: GradientEdge
+    make_part: Callable[[Tensor], Part]
+    inputs: Tensor | None
+    changes_to_inputs: int
+
+
+@dataclass
+class JointPass:
+    """The C clients of a chunk on their way through their local steps. Their samples share the first axis.
+
+    Attributes:
+        count: C.
+        streams: The clients' random numbers, or None if torch's own generator will do.
+        sums: Each parameter's gradients so far, by name. A client's parameter is the shared one less η times this.
+    """
+
+    engine: Engine
+    count: int
+    statistics: ClientStatistics
+    streams: ClientStreams | None
+    learning_rate: float
+    sums: dict[str, Part] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._names = {id(parameter): name for name, parameter in self.engine.parameters.items()}
+        self._own_statistics = {id(self.statistics.shared[name]): own for name, own in self.statistics.own.items()}
+        self._taps: list[_Tap] = []
+
+    def trains(self, *tensors: Tensor | None) -> bool:
+        """Whether any of these is a trainable parameter."""
+        return any(id(tensor) in self._names for tensor in tensors)
+
+    def tracks(self, tensor: Tensor) -> bool:
+        """Whether this is a running statistic."""
+        return id(tensor) in self._own_statistics
+
+    def split(self, tensor: Tensor) -> Tensor:
+        """[C n, ...] as [C, n, ...]."""
+        if tensor.ndim == 0 or tensor.shape[0] % self.count:
+            raise InexactError("the input does not have the samples on its first axis")
+        return tensor.view(self.count, tensor.shape[0] // self.count, *tensor.shape[1:])
+
+    def sum_so_far(self, parameter: Tensor | None) -> Part | None:
+        """The clients' gradients of the earlier local steps, if there were any."""
+        return self.sums.get(self._names.get(id(parameter), ""))
+
+    def shared(self, parameter: Tensor) -> Tensor:
+        """A stand-in at the shared weights. The layer must ``tap`` its output."""
+        return parameter.detach().requires_grad_() if id(parameter) in self._names else parameter
+
+    def own(self, tensor: Tensor) -> Tensor:
+        """Each client's own value of a parameter or buffer, [C, ...]. Autograd finds a parameter's gradients."""
+        if self.tracks(tensor):
+            return self._own_statistics[id(tensor)]
+        if not self.trains(tensor):
+            return tensor.expand(self.count, *tensor.shape)
+        own = tensor.detach().expand(self.count, *tensor.shape)
+        if (earlier := self.sum_so_far(tensor)) is not None:
+            own = own.sub(earlier.rows().view_as(own), alpha=self.learning_rate)
+        self.tap(tensor, own.requires_grad_(), DensePart)
+        return own
+
+    def by_client(self, layer: Callable[..., Tensor], inputs: Tensor, *tensors: Tensor | None) -> Tensor:
+        """Call ``layer`` for each client, on its samples and its own values of ``tensors``."""
+        own = [[None] * self.count if tensor is None else self.own(tensor).unbind() for tensor in tensors]
+        return torch.cat([layer(*arguments) for arguments in zip(self.split(inputs).unbind(), *own, strict=True)])
+
+    def tap(
+        self,
+        parameter: Tensor | None,
+        output: Tensor,
+        make_part: Callable[[Tensor], Part],
+        inputs: Tensor | None = None,
+    ) -> None:
+        """If ``parameter`` is trainable, let ``make_part`` make its gradients from the gradient at ``output``.
+
+        ``output`` must not be a view: changing that in place would route the gradient around it. ``inputs`` is
+        what else ``make_part`` reads.
+        """
+        if id(parameter) in self._names and torch.is_grad_enabled():
+            changes = 0 if inputs is None else times_changed_in_place(inputs)
+            self._taps.append(_Tap(self._names[id(parameter)], get_gradient_edge(output), make_part, inputs, changes))
+
+    def backward(self, loss: Tensor) -> None:
+        """End a local step: add the clients' gradients of ``loss`` to ``sums``."""
+        parameters, taps, self._taps = self.engine.parameters, self._taps, []
+        targets: list = [*parameters.values(), *(tap.output for tap in taps)]
+        gradients = torch.autograd.grad(loss, targets, allow_unused=True)
+        for name, stray in zip(parameters, gradients, strict=False):
+            if stray is not None:
+                raise self._inexact(name, "is used outside a linear, convolution, normalisation or embedding layer")
+        seen, dtype = set(), self.engine.like.dtype
+        with exact_arithmetic(loss.device):
+            for tap, gradient in zip(taps, gradients[len(parameters) :], strict=True):
+                if gradient is None:
+                    continue
+                if tap.name in seen:
+                    raise self._inexact(tap.name, "is used more than once")
+                if tap.inputs is not None and times_changed_in_place(tap.inputs) != tap.changes_to_inputs:
+                    raise self._inexact(tap.name, "has an input that is changed in place afterwards")
+                seen.add(tap.name)
+                part = tap.make_part(gradient.to(dtype))
+                self.sums[tap.name] = self.sums[tap.name].plus(part) if tap.name in self.sums else part
+
+    def _inexact(self, name: str, reason: str) -> InexactError:
+        return InexactError(f"{describe_parameter(self.engine.network, name)} {reason}")
