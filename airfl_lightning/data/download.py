@@ -2,9 +2,11 @@
 
 import contextlib
 import io
+import shutil
 import socket
 import tarfile
 import tempfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -59,6 +61,16 @@ def download(name: str, root: Path) -> None:
         ) from error
 
 
+def _unpack(archive_path: Path, folder: Path) -> None:
+    """Only plain files, under their base names. ``extractall`` has no safe mode before Python 3.11.4."""
+    folder.mkdir()
+    with tarfile.open(archive_path) as archive:
+        for member in archive:
+            if member.isfile() and (content := archive.extractfile(member)):
+                with (folder / Path(member.name).name).open("wb") as file:
+                    shutil.copyfileobj(content, file)
+
+
 def read_cifar10(root: Path) -> Arrays:
     """From the unpacked folder or the archive. torchvision checks each file's MD5 before it unpickles it."""
     from torchvision.datasets import CIFAR10
@@ -68,9 +80,9 @@ def read_cifar10(root: Path) -> Arrays:
             source = root
             if not (root / CIFAR_FOLDER).is_dir():  # the root may be read-only, so unpack elsewhere
                 source = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                stack.enter_context(tarfile.open(root / CIFAR_ARCHIVE)).extractall(source, filter="data")
+                _unpack(root / CIFAR_ARCHIVE, source / CIFAR_FOLDER)
             train, test = (CIFAR10(source, train=split) for split in (True, False))
-    except (OSError, EOFError, RuntimeError, tarfile.TarError) as error:
+    except (OSError, EOFError, RuntimeError, tarfile.TarError, zlib.error) as error:
         raise InputError(f"data.root: CIFAR-10 in {root} is incomplete or damaged. Replace it.") from error
     y_train, y_test = np.array(train.targets), np.array(test.targets)
     return Arrays(train.data, y_train, test.data, y_test, "channels_last", holds_pixels=True)
