@@ -9,6 +9,7 @@ from torch import nn
 from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
+from airfl_lightning.base.user_errors import quote
 from airfl_lightning.data.arrays import HELD_OUT_SHARE
 from airfl_lightning.data.augmentation import Augmentation
 from airfl_lightning.data.datasets import Dataset, load_dataset
@@ -114,7 +115,7 @@ class FederatedDataModule(pl.LightningDataModule):
             inputs, labels, self.shards, self.federation, self.batch_size, self.seed, self.augmentation
         )
         if self.augmentation is not None:
-            self.sampler.draw(0).take(slice(1))  # so that it fails now, if it is going to
+            self._try_augmentation()
         self._has_classes = has_classes
 
     def _deal_out(self) -> list[np.ndarray]:
@@ -151,6 +152,15 @@ class FederatedDataModule(pl.LightningDataModule):
         drawn = Range(1, self.num_clients, "the number of clients").check_whole("data.clients_per_round", drawn)
         sizes = np.array([len(shard) if self.weighting == "samples" else 1 for shard in self.shards])
         return Federation(sizes / sizes.sum(), drawn, self.seed)
+
+    def _try_augmentation(self) -> None:
+        try:
+            self.sampler.draw(0).take(slice(1))
+        except InputError:
+            raise
+        except Exception as error:  # the user's code, which may raise anything
+            name = type(self.augmentation).__name__
+            raise InputError(f"data.augmentation = {name} fails on the training data: {quote(error)}") from error
 
     def teardown(self, stage: str | None = None) -> None:
         if self._has_classes is not None:

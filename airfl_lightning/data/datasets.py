@@ -50,7 +50,7 @@ def load_dataset(name: str, root: str | None, **options: Any) -> Dataset:
     """The ``options`` are the other fields of ``Request``."""
     request = Request(check_dataset_name(name), root, **options)
     try:
-        if (files := source_of(request.dataset).files(request)) is None:
+        if (files := source_of(request).files(request)) is None:
             return _load(request)
         found = {path.absolute(): path.stat() for path in files if path.exists()}
         return _load_once(request, tuple((path, stat.st_mtime_ns, stat.st_size) for path, stat in found.items()))
@@ -65,7 +65,7 @@ def _load_once(request: Request, file_versions: tuple[tuple[Path, int, int], ...
 
 
 def _load(request: Request) -> Dataset:
-    source = source_of(request.dataset)
+    source = source_of(request)
     raw = check_arrays(source.read(request))
     if request.needs_clients and raw.client_train is None:
         raise Refusal(

@@ -1,13 +1,17 @@
 """The table of sources: whatever ``data.dataset`` names is read by one row of it, into ``Arrays``."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from airfl_lightning.base.checks import DATASET_NAMES, check_name
-from airfl_lightning.data.arrays import Arrays, Request
+from airfl_lightning.data.arrays import Arrays, Refusal, Request
 from airfl_lightning.data.builtin import find_builtin, read_builtin
+from airfl_lightning.data.folders import files_under, read_folder
+from airfl_lightning.data.functions import IMPORT_PATH, read_function
 from airfl_lightning.data.npz import read_npz
+from airfl_lightning.data.tables.reading import read_table
 
 
 class Source(NamedTuple):
@@ -25,17 +29,38 @@ class Source(NamedTuple):
     standardize: str = "channel"
 
 
+def _ends_with(*suffixes: str) -> Callable[[str], bool]:
+    return lambda name: name.lower().endswith(suffixes)
+
+
+def _is_folder(name: str) -> bool:
+    return bool(name.strip()) and os.path.isdir(os.path.expanduser(name))  # noqa: PTH111, PTH112 (Path's may raise)
+
+
+def _is_import_path(name: str) -> bool:
+    return IMPORT_PATH.fullmatch(name) is not None and not os.path.isfile(name)  # noqa: PTH113
+
+
+# The first row that matches is used.
 SOURCES = {
     "builtin": Source(lambda name: name in DATASET_NAMES, read_builtin, find_builtin),
-    "npz": Source(lambda name: name.lower().endswith(".npz"), read_npz, lambda request: [request.path]),
+    "npz": Source(_ends_with(".npz"), read_npz, lambda request: [request.path]),
+    "table": Source(_ends_with(".csv", ".tsv"), read_table, lambda request: [request.path], standardize="feature"),
+    "folder": Source(_is_folder, read_folder, lambda request: files_under(request.path)),
+    "function": Source(_is_import_path, read_function, lambda request: None),
 }
 
 
 def check_dataset_name(dataset: str) -> str:
-    if SOURCES["npz"].matches(dataset):
+    """A built-in name in lower case, or what another source matches."""
+    if dataset.strip().lower() not in DATASET_NAMES and any(source.matches(dataset) for source in SOURCES.values()):
         return dataset
-    return check_name("data.dataset", dataset, DATASET_NAMES, alternative="the path of an .npz file")
+    others = "a .csv, .tsv or .npz file, an existing folder of images, or the import path of a function"
+    return check_name("data.dataset", dataset, DATASET_NAMES, alternative=others)
 
 
-def source_of(dataset: str) -> Source:
-    return next(source for source in SOURCES.values() if source.matches(dataset))
+def source_of(request: Request) -> Source:
+    kind = next(kind for kind, source in SOURCES.items() if source.matches(request.dataset))
+    if kind != "table" and (request.label_column, request.client_column) != (None, None):
+        raise Refusal("data.label_column and data.client_column are set, but only a .csv or .tsv table has columns")
+    return SOURCES[kind]

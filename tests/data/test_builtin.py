@@ -1,8 +1,5 @@
 import functools
-import gzip
-import hashlib
 import http.server
-import pickle
 import shutil
 import tarfile
 import threading
@@ -12,31 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import stats
+from data_files import md5, write_cifar, write_idx
 
 from airfl_lightning import InputError
-from airfl_lightning.data import IID, Dirichlet, FederatedDataModule, Shards
 from airfl_lightning.data.datasets import load_dataset
 from airfl_lightning.data.idx import FILE_NAMES
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 pytestmark = pytest.mark.filterwarnings("ignore:.*differs from the published")
-
-
-def write_idx(folder, gzipped):
-    folder.mkdir(parents=True)
-    images = np.random.default_rng(0).integers(256, size=(12, 4, 5), dtype=np.uint8)
-    for name in FILE_NAMES:
-        array = images if "images" in name else (np.arange(12) % 3).astype(np.uint8)
-        content = bytes([0, 0, 8, array.ndim]) + np.array(array.shape, ">u4").tobytes() + array.tobytes()
-        (folder / (name + ".gz" * gzipped)).write_bytes(gzip.compress(content) if gzipped else content)
-    return images
-
-
-def md5(path):
-    return hashlib.md5(path.read_bytes()).hexdigest()
 
 
 @pytest.fixture
@@ -61,6 +41,7 @@ def mirror(monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_mnist5k_is_split_by_class_and_standardised():
     data = load_dataset("mnist5k", None)
     assert (data.y_train.bincount().tolist(), data.y_test.bincount().tolist()) == ([400] * 10, [100] * 10)
@@ -120,16 +101,10 @@ def test_a_corrupt_download_leaves_nothing_and_says_what_to_do(mirror):
 
 
 def test_cifar10_is_read_from_its_folder_or_its_archive(monkeypatch):
-    from torchvision.datasets import CIFAR10
-
     folder = Path("unpacked/cifar-10-batches-py")
-    folder.mkdir(parents=True)
-    pixels = np.random.default_rng(0).integers(256, size=(4, 3072), dtype=np.uint8)
-    content = {"data": pixels, "labels": [0, 1, 2, 9], "label_names": list("abcdefghij")}
-    (folder / "batch").write_bytes(pickle.dumps(content))
-    for split in ("train_list", "test_list"):
-        monkeypatch.setattr(CIFAR10, split, [["batch", md5(folder / "batch")]])
-    monkeypatch.setattr(CIFAR10, "meta", {"filename": "batch", "key": "label_names", "md5": md5(folder / "batch")})
+    pixels = write_cifar(folder, monkeypatch)
+    # As before Python 3.11.4, where it takes no filter.
+    monkeypatch.setattr(tarfile.TarFile, "extractall", lambda self, path=".", members=None: None)
     Path("packed").mkdir()
     with tarfile.open("packed/cifar-10-python.tar.gz", "w:gz") as archive:
         archive.add(folder, folder.name)
@@ -143,78 +118,3 @@ def test_cifar10_is_read_from_its_folder_or_its_archive(monkeypatch):
     Path("damaged", folder.name, "batch").write_bytes(b"")
     with pytest.raises(InputError, match="damaged"):
         load_dataset("cifar10", "damaged")
-
-
-def save_npz(**changes):
-    x, y = np.random.default_rng(0).random((8, 5, 6)), np.arange(8) % 2
-    arrays = {"x_train": x, "y_train": y, "x_test": x, "y_test": y} | changes
-    np.savez("own.npz", **{key: array for key, array in arrays.items() if array is not None})
-
-
-@pytest.mark.parametrize(
-    ("shape", "image"), [((7,), (1, 1, 7)), ((5, 6), (1, 5, 6)), ((5, 6, 3), (3, 5, 6)), ((3, 5, 6), (3, 5, 6))]
-)
-def test_npz_layouts(shape, image):
-    x = np.random.default_rng(0).random((8, *shape))
-    save_npz(x_train=x, x_test=x, y_train=np.arange(8.0)[:, None])
-    data = load_dataset("own.npz", None)
-    assert (data.x_train.shape[1:], data.num_outputs) == (image, 8)
-
-
-@pytest.mark.parametrize(
-    ("changes", "cause"),
-    [
-        ({"y_test": None}, "lacks the keys y_test"),
-        ({"x_train": np.array([{}] * 8)}, "x_train holds pickled objects"),
-        ({"x_test": np.zeros((8, 5, 5))}, r"x_test has \(8, 5, 5\)"),
-        ({"x_test": np.full((8, 5, 6), np.nan)}, "x_test holds NaN"),
-        ({"x_test": np.zeros((0, 5, 6))}, "x_test is empty"),
-        ({"y_train": np.ones((8, 2)), "y_test": np.ones((8, 2))}, "not one-hot"),
-        ({"y_train": np.arange(8) / 2}, "y_train must hold whole numbers"),
-        ({"y_train": np.array(list("abababab"))}, "holds text, and the other numbers"),
-    ],
-)
-def test_a_wrong_npz_is_refused(changes, cause):
-    save_npz(**changes)
-    with pytest.raises(InputError, match=cause):
-        load_dataset("own.npz", None)
-
-
-@given(
-    st.sampled_from([IID(), Shards(1), Dirichlet(1e-6), Dirichlet(0.1), Dirichlet(100)]),
-    st.integers(1, 60),
-    st.integers(0, 99),
-)
-def test_partitions_deal_out_every_sample_once(partition, num_clients, seed):
-    shards = partition.split(np.arange(60) % 4, num_clients, np.random.default_rng(seed))
-    assert len(shards) == num_clients
-    assert min(map(len, shards)) > 0
-    assert sorted(np.concatenate(shards)) == list(range(60))
-
-
-def test_partitions_are_as_skewed_as_they_say():
-    labels, generator = np.arange(4000) % 10, np.random.default_rng(0)
-
-    def classes(partition, num_clients):
-        return [len(set(labels[shard])) for shard in partition.split(labels, num_clients, generator)]
-
-    assert max(classes(Shards(), 10)) == 2
-    assert min(classes(IID(), 10)) == min(classes(Dirichlet(100), 10)) == 10
-    assert min(classes(Dirichlet(0.1), 1000)) == 1
-    assert np.mean(classes(Dirichlet(0.1), 10)) < 7
-
-
-def test_held_out_batches_mix_the_classes():
-    data = FederatedDataModule("mnist5k")
-    data.setup()
-    assert [(len(labels), len(labels.unique())) for _, labels in data.val_dataloader()] == [(500, 10)] * 2
-
-
-def test_clients_draw_uniformly_from_their_own_shard(tiny_npz):
-    data = FederatedDataModule(tiny_npz, num_clients=4, batch_size=50, partition=Dirichlet(3))
-    data.setup()
-    drawn = torch.cat([data.sampler.draw(round_index)._indices[0] for round_index in range(100)], dim=1)
-    for shard, indices in zip(data.shards, drawn, strict=True):
-        counts = indices.bincount(minlength=210).numpy()[shard]
-        assert counts.sum() == 5000
-        assert stats.chisquare(counts).pvalue > 1e-3

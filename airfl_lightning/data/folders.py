@@ -1,0 +1,132 @@
+"""Images in a folder for each class, with or without ``train/`` and ``test/`` above those."""
+
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
+from airfl_lightning.errors import first_line
+
+_HELD_OUT_NAMES = ("test", "val", "valid", "validation")
+_SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
+_SYSTEM_FILES = {"__MACOSX", "Thumbs.db", "desktop.ini"}
+_GREY_MODES = {"1", "L", "LA"}
+_DEEP_MODES = {"I", "I;16", "I;16B", "I;16L", "F"}
+
+
+def files_under(folder: Path) -> list[Path]:
+    """In sorted order, without what file managers and notebooks hide there."""
+    return [file for entry in _entries(folder) for file in (files_under(entry) if entry.is_dir() else [entry])]
+
+
+def _entries(folder: Path) -> list[Path]:
+    visible = (entry for entry in folder.iterdir() if entry.name[0] != "." and entry.name not in _SYSTEM_FILES)
+    return sorted(visible, key=lambda entry: _composed(entry.name))
+
+
+def _composed(name: str) -> str:
+    """macOS stores an accent as a character of its own."""
+    return unicodedata.normalize("NFC", name)
+
+
+def read_folder(request: Request) -> Arrays:
+    """Grey images [N, H, W] if all are grey, and else RGB [N, H, W, 3]. Classes are numbered in sorted order."""
+    train, *held_out = [_classes(folder) for folder in _splits(request.path)]
+    if unknown := [name for split in held_out for name in split if name not in train]:
+        raise Refusal(f"the held-out images have the class {unknown[0]!r}, which has no folder among the training ones")
+    names = list(train)
+    files = [file for split in (train, *held_out) for images in split.values() for file in images]
+    labels = np.concatenate(
+        [np.full(len(images), names.index(name)) for split in (train, *held_out) for name, images in split.items()]
+    )
+    pixels, count = _read_images(files, request), sum(map(len, train.values()))
+    x_test, y_test = (pixels[count:], labels[count:]) if held_out else (None, None)
+    layout: Layout = "grey" if pixels.ndim == 3 else "channels_last"
+    return Arrays(pixels[:count], labels[:count], x_test, y_test, layout, class_names=names, holds_pixels=True)
+
+
+def _splits(root: Path) -> list[Path]:
+    """The folder of the training classes, and that of the held-out ones if there is one."""
+    folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
+    held_out = [folders[name] for name in _HELD_OUT_NAMES if name in folders][:1]
+    if "train" not in folders:
+        if held_out:
+            raise Refusal(f"it has {held_out[0].name}/ but no train/")
+        return [root]
+    if not held_out and not any(entry.is_dir() for entry in _entries(folders["train"])):
+        return [root]  # a class of vehicles
+    splits = [folders["train"], *held_out]
+    if unused := [f"{folder.name}/" for folder in folders.values() if folder not in splits]:
+        used = " and ".join(f"{folder.name}/" for folder in splits)
+        warnings.warn(f"data.dataset = {root} is read from {used}, without {', '.join(unused)}", stacklevel=1)
+    return splits
+
+
+def _classes(split: Path) -> dict[str, list[Path]]:
+    classes, skipped = {}, []
+    for entry in _entries(split):
+        if entry.is_dir():
+            files = files_under(entry)
+            classes[_composed(entry.name)] = images = [file for file in files if file.suffix.lower() in _SUFFIXES]
+            skipped += [file for file in files if file.suffix.lower() not in _SUFFIXES]
+            if not images:
+                raise Refusal(f"the class folder {entry} holds no images ({', '.join(sorted(_SUFFIXES))})")
+        elif entry.suffix.lower() in _SUFFIXES:
+            raise Refusal(f"{entry} has no class. Put each image in a folder that is named after its class")
+    if not classes:
+        raise Refusal(f"{split} holds no class folders. The layout is train/CLASS/IMAGE and test/CLASS/IMAGE")
+    if skipped:
+        warnings.warn(f"{len(skipped)} files are not images and are left out, such as {skipped[0]}", stacklevel=1)
+    return classes
+
+
+@contextmanager
+def _opened(file: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(file) as image:
+            yield image
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        raise Refusal(f"{file} cannot be read as an image ({first_line(error)}). Replace or remove it") from error
+
+
+def pixels_of(image: Image.Image, as_colour: bool = False) -> np.ndarray:
+    """Grey [H, W] or RGB [H, W, 3], upright, and without transparency. More than 8 bits become float32."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode in _DEEP_MODES:
+        return np.asarray(image, np.float32)
+    return np.asarray(image.convert("L" if image.mode in _GREY_MODES and not as_colour else "RGB"))
+
+
+def _read_images(files: list[Path], request: Request) -> np.ndarray:
+    examples: dict[str, Path] = {}
+    for file in files:
+        with _opened(file) as image:  # reads only the header
+            if getattr(image, "is_animated", False) and image.format != "MPO":  # a camera's JPEG with a preview
+                raise Refusal(f"{file} holds several frames. Save the one that you want, or read them in a function")
+            kind = "deep" if image.mode in _DEEP_MODES else "grey" if image.mode in _GREY_MODES else "rgb"
+        examples.setdefault(kind, file)
+    if "deep" in examples and len(examples) > 1:
+        deep = examples.pop("deep")
+        raise Refusal(f"{deep} has more than 8 bits a pixel, but {min(examples.values())} has not. Convert one kind")
+
+    def read(file: Path) -> np.ndarray:
+        with _opened(file) as image:
+            return pixels_of(image, as_colour="rgb" in examples)
+
+    first = read(files[0])
+    request.check_memory(request.bytes_for(len(files) * first.size, first.dtype))
+    pixels = np.empty((len(files), *first.shape), first.dtype)
+    for index, file in enumerate(files):
+        if (image_pixels := read(file)).shape != first.shape:
+            raise Refusal(
+                f"{file} is {image_pixels.shape[1]} × {image_pixels.shape[0]} pixels, but {files[0]} is "
+                f"{first.shape[1]} × {first.shape[0]}. Resize the images, or name a function that returns "
+                "torchvision's ImageFolder with a Resize transform"
+            )
+        pixels[index] = image_pixels
+    return pixels

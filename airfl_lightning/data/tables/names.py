@@ -1,0 +1,105 @@
+"""Columns whose cells name a class or a client."""
+
+import unicodedata
+from decimal import Decimal, InvalidOperation
+
+import numpy as np
+
+from airfl_lightning.data.arrays import Refusal
+from airfl_lightning.data.tables.numbers import Cell, as_python_number
+
+# As R, pandas, databases and spreadsheets write a missing value. "None" is left out: it is a common class.
+_MISSING = {
+    "",
+    "?",
+    "na",
+    "n/a",
+    "nan",
+    "<na>",
+    "null",
+    "\\n",
+    "#n/a",
+    "#div/0!",
+    "#value!",
+    "#ref!",
+    "#name?",
+    "#num!",
+}
+
+
+def clean(text: str) -> str:
+    """Without surrounding spaces, and with one spelling for each accented letter."""
+    return unicodedata.normalize("NFC", text.strip())
+
+
+class NameReader:
+    """Numbers the distinct values of one column in sorted order: by size if all are whole numbers, else as text."""
+
+    def __init__(self, column: str, holds_classes: bool) -> None:
+        self._column, self._holds_classes = column, holds_classes
+        self._codes: dict[str, int] = {}
+        self._first_cells: list[Cell] = []
+        self._rows: list[int] = []
+
+    def read(self, cells: list[str], lines: list[int]) -> None:
+        for text, line in zip(cells, lines, strict=True):
+            if text not in self._codes:
+                self._codes[text] = len(self._codes)
+                self._first_cells.append(_checked(Cell(line, self._column, clean(text))))
+            self._rows.append(self._codes[text])
+
+    def finish(self) -> tuple[np.ndarray, list[str]]:
+        """Each row's index, int64 [N], and the names."""
+        numbers = [_number(cell.text) for cell in self._first_cells]
+        are_whole = [number is not None and number == int(number) for number in numbers]
+        if all(are_whole):
+            values = np.array([int(number or 0) for number in numbers], object)
+        else:
+            if self._holds_classes:
+                self._refuse_mixed_kinds(numbers, are_whole)
+            self._refuse_near_twins()
+            values = np.array([cell.text for cell in self._first_cells])
+        names, indices = np.unique(values, return_inverse=True)
+        return indices[self._rows].astype(np.int64), [str(name) for name in names]
+
+    def _refuse_mixed_kinds(self, numbers: list[Decimal | None], are_whole: list[bool]) -> None:
+        is_number = np.array([number is not None for number in numbers])
+        if is_number.all():
+            raise Refusal(
+                f"{self._first_cells[are_whole.index(False)]}, but a class is a whole number or a name. If the targets "
+                "are quantities, set model.task Regression. If they stand in another column, set data.label_column"
+            )
+        if is_number[self._rows].mean() > 0.5:
+            raise Refusal(
+                f"{self._first_cells[is_number.argmin()]}, but most labels are numbers. Correct it. If it is a class "
+                "of its own, give it a number"
+            )
+
+    def _refuse_near_twins(self) -> None:
+        """A slip of the keyboard would become a class or a client. Single letters may differ in case alone."""
+        seen: dict[str, Cell] = {}
+        for cell in self._first_cells:
+            loose = " ".join(unicodedata.normalize("NFKC", cell.text).casefold().rstrip(".").split())
+            twin = seen.setdefault(loose if len(cell.text) > 1 else cell.text, cell)
+            if twin.text != cell.text:
+                raise Refusal(
+                    f"{cell}, and row {twin.line} has {twin.text!r}: these may be one name or two. "
+                    "Spell them the same, or make them differ by more than letter case or a full stop"
+                )
+
+
+def _checked(cell: Cell) -> Cell:
+    if cell.text.casefold() in _MISSING:
+        raise Refusal(f"{cell}, so its value is missing. Fill it in or remove its row; if that is a name, change it")
+    if any(unicodedata.category(letter) == "Cc" for letter in cell.text):
+        raise Refusal(f"{cell}, with a line break or another control character. Remove that, or a stray quotation mark")
+    return cell
+
+
+def _number(text: str) -> Decimal | None:
+    """Exact, because long ids differ in digits that a float would drop."""
+    try:
+        number = Decimal(as_python_number(text))
+    except InvalidOperation:
+        return None
+    return number if number.is_finite() and number.adjusted() < 30 and "_" not in text else None

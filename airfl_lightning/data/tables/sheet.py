@@ -1,0 +1,121 @@
+"""From a file's bytes to its header and its rows of cells.
+
+pandas is not used: it would guess where we refuse, and its errors do not name a cell.
+"""
+
+import codecs
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple, TextIO
+
+from airfl_lightning.data.arrays import Refusal
+
+# UTF-32's mark begins like UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The first wins a tie: decimal commas can make a comma look like the separator, but not the other way round.
+_SEPARATORS = "\t;|,"
+_LINES_TO_INSPECT = 200
+_UNREADABLE = re.compile("[\ufffd\0]")
+_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
+
+
+class Row(NamedTuple):
+    """Its cells, and the line of the file on which it begins, counted from 1."""
+
+    line: int
+    cells: list[str]
+
+
+def looks_like_a_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+class Sheet:
+    """A table's text. Empty rows and the titles above the header are no part of it.
+
+    Attributes:
+        width: About the number of its columns.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with path.open("rb") as file:
+            start = file.read(4)
+        self._encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), "utf-8-sig")
+        with self._open() as file:
+            lines = list(itertools.islice(filter(str.strip, file), _LINES_TO_INSPECT))
+        self.separator = max(_SEPARATORS, key=lambda separator: _plausibility(lines, separator))
+        self.width = max((sum(bool(cell.strip()) for cell in line.split(self.separator)) for line in lines), default=1)
+
+    def _open(self) -> TextIO:
+        return self._path.open(encoding=self._encoding, errors="replace")
+
+    def count_lines(self) -> Iterator[int]:
+        """A running count, so that a huge file can be refused early. Checks the encoding on the way."""
+        count = 1
+        with self._open() as file:
+            while text := file.read(2**20):
+                if "\ufffd" in text or "\0" in text:
+                    raise _not_text(text, count)
+                count += text.count("\n")
+                yield count
+
+    def rows(self) -> Iterator[Row]:
+        """The header, and then the data."""
+        rows = self._filled_rows()
+        first = list(itertools.islice(rows, _LINES_TO_INSPECT))
+        if not first:
+            raise Refusal("it is empty")
+        counts = Counter(_filled_cells(row) for row in first[len(first) // 2 :])
+        usual = max(counts, key=lambda filled: (counts[filled], filled))
+        # A title fills fewer cells than the data do. So does a header above an index column, but only by its first.
+        header = next(n for n, row in enumerate(first) if _filled_cells(row) + (not row.cells[0].strip()) >= usual)
+        return itertools.chain(first[header:], rows)
+
+    def _filled_rows(self) -> Iterator[Row]:
+        with self._open() as file:
+            reader, line = _split(file, self.separator, strict=True), 1
+            try:
+                for cells in reader:
+                    if any(map(str.strip, cells)):
+                        yield Row(line, cells)
+                    line = reader.line_num + 1  # type: ignore[attr-defined]
+            except csv.Error as error:
+                raise Refusal(f"line {line} has a quotation mark that does not enclose a cell ({error})") from error
+
+
+def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _filled_cells(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row.cells)
+
+
+def _plausibility(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many numbers, and how many cells, this separator would cut out."""
+    try:
+        cells = [cell for row in _split(lines, separator) if len(row) > 1 for cell in row]
+    except csv.Error:  # a line that it does not cut is too long for one cell
+        return 0, 0
+    numbers = sum(map(looks_like_a_number, cells))
+    return numbers, 0 if numbers else len(cells)
+
+
+def _not_text(text: str, first_line: int) -> Refusal:
+    position = next(_UNREADABLE.finditer(text)).start()
+    before, after = text[:position].rpartition("\n")[2][-20:], text[position:].partition("\n")[0][:20]
+    line = first_line + text.count("\n", 0, position)
+    return Refusal(
+        f"line {line} is not UTF-8 text, near {before + after!r}, and the file does not say which encoding it has. "
+        "Save it as CSV in UTF-8"
+    )

@@ -1,0 +1,85 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from data_files import save_npz
+from scipy import stats
+from support import assert_same_run, fit, weights
+
+from airfl_lightning import InputError
+from airfl_lightning.data import Augmentation, CropAndFlip, FederatedDataModule
+
+
+class Applied(Augmentation):
+    def __init__(self, function):
+        self.function = function
+
+    def __call__(self, inputs):
+        return self.function(inputs)
+
+
+def sampler(augmentation, **settings):
+    data = FederatedDataModule(save_npz(), num_clients=4, batch_size=16, augmentation=augmentation, **settings)
+    data.setup()
+    return data.sampler
+
+
+@pytest.mark.parametrize("flip", [False, True])
+def test_crops_and_flips_are_uniform_over_those_of_the_padded_image(flip):
+    image = np.arange(2 * 4 * 5).reshape(2, 4, 5)
+    padded = np.pad(image, ((0, 0), (1, 1), (1, 1)), mode="edge")
+    choices = itertools.product(range(3), range(3), [1, -1] if flip else [1])
+    expected = {padded[:, top : top + 4, left : left + 5][..., ::way].tobytes() for top, left, way in choices}
+    torch.manual_seed(0)
+    counts = Counter(crop.tobytes() for crop in CropAndFlip(1, flip)(torch.tensor(image).repeat(2000, 1, 1, 1)).numpy())
+    assert set(counts) == expected
+    assert stats.chisquare(list(counts.values())).pvalue > 1e-3
+
+
+def test_draws_follow_the_seed_the_round_the_step_and_the_clients_id():
+    noise, draws = Applied(torch.rand_like), {}
+    for seed, drawn in itertools.product((0, 1), (4, 2)):
+        source = sampler(noise, seed=seed, clients_per_round=drawn)
+        for round_index, step in itertools.product((1, 2, 3), (0, 1)):
+            batch = source.draw(round_index, steps=2)
+            for client, inputs in zip(batch.clients, batch.take(slice(None), step)[0], strict=True):
+                assert draws.setdefault((seed, round_index, step, client), inputs.sum().item()) == inputs.sum().item()
+    assert len(set(draws.values())) == len(draws) == 2 * 3 * 2 * 4
+
+
+def test_a_torchvision_transform_draws_for_each_sample():
+    from torchvision.transforms.v2 import RandomHorizontalFlip
+
+    plain, flipped = (sampler(each).draw(1).take(slice(1))[0][0] for each in (None, RandomHorizontalFlip()))
+    is_same, is_mirrored = ((flipped == images).flatten(1).all(1) for images in (plain, plain.flip(-1)))
+    assert (is_same ^ is_mirrored).all()
+    assert 0 < is_same.sum() < 16
+
+
+@pytest.mark.parametrize(
+    ("augmentation", "message"),
+    [
+        (CropAndFlip(5), r"sides exceed data.augmentation.padding = 5, and the inputs are \[1, 5, 6\]"),
+        (Applied(lambda inputs: inputs[0]), r"returns torch.float32 \[1, 5, 6\] for torch.float32 \[16, 1, 5, 6\]"),
+        (Applied(lambda inputs: None), "returns NoneType"),
+        (Applied(lambda inputs: {}["width"]), r"KeyError: 'width' \(test_augmentation.py, line \d+\)"),
+    ],
+)
+def test_a_wrong_augmentation_is_refused_before_training(augmentation, message):
+    with pytest.raises(InputError, match=message):
+        sampler(augmentation)
+
+
+@pytest.mark.slow
+def test_augmented_runs_of_sampled_clients_resume_exactly_and_agree_across_engines(tiny):
+    plain = [*tiny, "--data.clients_per_round=3", "--data.weighting=samples", "--trainer.precision=64-true"]
+    flags = [*plain, "--data.augmentation=CropAndFlip", "--data.augmentation.padding=1"]
+    whole = fit("whole", *flags)
+    fit("resumed", *flags, "--trainer.max_steps=10")
+    assert_same_run(fit("resumed", *flags), whole)
+    torch.testing.assert_close(
+        weights(fit("loop", *flags, "--model.gradients=loop")), weights(whole), rtol=0, atol=1e-9
+    )
+    assert not torch.allclose(weights(fit("plain", *plain)), weights(whole), atol=1e-3)

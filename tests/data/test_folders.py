@@ -1,0 +1,87 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from data_files import write_image, write_images
+from PIL import Image
+
+from airfl_lightning import InputError
+from airfl_lightning.data.datasets import load_dataset
+
+GREY = np.arange(30, dtype=np.uint8).reshape(5, 6)
+TWO_FRAMES = {"save_all": True, "append_images": [Image.fromarray(GREY)]}
+
+
+def load():
+    return load_dataset("images", None, standardize="none")
+
+
+@pytest.mark.parametrize("held_out", ["test", "val"])
+def test_a_folder_is_read_as_torchvision_reads_it(held_out):
+    from torchvision.datasets import ImageFolder
+
+    write_images("images", splits=("train", held_out))
+    write_image("images/train/dog/grey/1.PNG", GREY)
+    shutil.rmtree(f"images/{held_out}/cat")
+    data, reference = load(), ImageFolder("images/train")
+    assert (data.x_train.permute(0, 2, 3, 1).numpy() == np.stack([image for image, _ in reference])).all()
+    assert (data.y_train.tolist(), data.class_names) == (reference.targets, reference.classes)
+    assert data.y_test.tolist() == [1] * 3
+
+
+@pytest.mark.parametrize("split", ["train", "."])
+def test_a_folder_without_a_held_out_split_gets_one(split):
+    write_images("images", (5, 6), splits=[split])
+    assert (load().x_train.shape, load().x_test.shape) == ((5, 1, 5, 6), (1, 1, 5, 6))
+
+
+@pytest.mark.filterwarnings("error")
+def test_hidden_files_change_nothing_and_other_files_get_a_warning():
+    write_images("images")
+    checksum = load().checksum
+    for name in ("train/.checkpoints/0.png", "train/cat/._0.png", "train/cat/Thumbs.db", "__MACOSX/0.png"):
+        Path("images", name).parent.mkdir(exist_ok=True)
+        Path("images", name).write_text("no image")
+    assert load().checksum == checksum
+    Path("images/train/cat/7.heic").touch()
+    write_images("images", splits=["val"])
+    with pytest.warns(UserWarning, match="without val/|left out, such as .*7.heic") as caught:
+        assert load().checksum == checksum
+    assert len(caught) == 2
+
+
+def test_a_changed_image_is_read_again_and_upright():
+    write_images("images", (5, 6))
+    load()
+    orientation = Image.Exif()
+    orientation[0x0112] = 6  # to be shown after a quarter turn clockwise
+    Image.fromarray(np.rot90(GREY)).save("images/train/cat/0.png", exif=orientation)
+    assert load().x_train[0, 0].tolist() == GREY.tolist()
+
+
+def test_sixteen_bits_are_not_clipped():
+    for name in ("a/0", "a/1", "b/0", "b/1"):
+        write_image(f"images/{name}.png", GREY.astype(np.uint16) * 2000)
+    assert torch.equal(load().x_train[0, 0], torch.tensor(GREY) * 2000.0)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda: write_image("images/test/dog/9.png", GREY.T), r"9.png is 5 × 6 pixels, but .*0.png is 6 × 5"),
+        (lambda: write_image("images/test/dog/9.png", GREY.astype(np.uint16)), "9.png has more than 8 bits"),
+        (lambda: Path("images/test/dog/9.png").write_text("<html>"), "9.png cannot be read"),
+        (lambda: write_image("images/test/Dog /9.png", GREY), "the class 'Dog '"),
+        (lambda: write_image("images/test/9.png", GREY), "9.png has no class"),
+        (lambda: Image.new("L", (6, 5)).save("images/test/dog/9.tif", **TWO_FRAMES), "9.tif holds several frames"),
+        (lambda: Path("images/train/eel").mkdir(), "eel holds no images"),
+        (lambda: shutil.rmtree("images/train"), "test/ but no train/"),
+    ],
+)
+def test_a_wrong_folder_is_refused(damage, message):
+    write_images("images")
+    damage()
+    with pytest.raises(InputError, match=message):
+        load()

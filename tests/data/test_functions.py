@@ -1,0 +1,108 @@
+import random
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from data_files import write_images, write_module
+
+from airfl_lightning import InputError
+from airfl_lightning.data.datasets import load_dataset
+
+PREAMBLE = """
+import itertools, random, numpy, torch
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset, random_split
+
+whole = TensorDataset(torch.arange(40).view(20, 2), torch.arange(20) % 2)
+
+class Stream(IterableDataset):
+    def __init__(self, items): self.items = items
+    def __iter__(self): return iter(self.items)
+
+def load():
+"""
+
+
+@pytest.fixture
+def load(monkeypatch):
+    def load(body, **options):
+        write_module("own_data", f"{PREAMBLE}    {body}\n", monkeypatch)
+        return load_dataset("own_data.load", None, standardize="none", **options)
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "body", ["return whole, whole", "return Stream(whole), [(x.tolist(), int(y)) for x, y in whole]"]
+)
+def test_items_keep_their_shape_and_order(load, body):
+    data = load(body)
+    assert data.x_train.tolist() == data.x_test.tolist() == np.arange(40).reshape(20, 2).tolist()
+    assert data.y_test.tolist() == [0, 1] * 10
+
+
+def test_one_data_set_is_split(load):
+    assert load("return whole").x_test.shape == (4, 2)
+
+
+def test_a_random_split_is_the_same_for_every_seed_and_leaves_the_generators_alone(load):
+    def draws(seed, between):
+        for set_seed in (random.seed, np.random.seed, torch.manual_seed):
+            set_seed(seed)
+        return between(), (random.random(), np.random.rand(), torch.rand(1).item())
+
+    body = "return random_split([(x + random.random() + numpy.random.rand(), y) for x, y in whole], [15, 5])"
+    (one, after), (other, _) = (draws(seed, lambda: load(body).checksum) for seed in (1, 2))
+    assert one == other
+    assert after == draws(1, lambda: None)[1]
+
+
+def test_torchvisions_data_sets_bring_their_images_and_class_names(load):
+    write_images("images")
+    body = "from torchvision.datasets import ImageFolder as F; return F('images/train'), F('images/test')"
+    data = load(body)
+    assert (data.checksum, data.class_names) == (load_dataset("images", None).checksum, ["cat", "dog"])
+    assert (data.x_train.shape, data.x_train.dtype) == ((6, 3, 5, 6), torch.float32)
+    with pytest.warns(UserWarning, match="use data.augmentation"):
+        load(body.replace("train'", "train', lambda _: torch.rand(5)").replace("test'", "test', lambda _: [0] * 5"))
+    shutil.rmtree("images/test/cat")
+    with pytest.raises(InputError, match="number their classes differently"):
+        load(body)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("open('absent.pt')", r"FileNotFoundError: .*absent.pt.* \(own_data.py, line 12\)"),
+        ("import absent_library", r"No module named 'absent_library' \(own_data.py, line 12\)"),
+        ("return (", r"SyntaxError.*own_data.py, line 12"),
+        ("return Stream((1 / n, 0) for n in (1, 0)), whole", r"ZeroDivisionError.*own_data.py, line 12"),
+        ("pass", "it returns NoneType"),
+        ("return whole.tensors", "it returns Tensor and Tensor"),
+        ("return DataLoader(whole), whole", "it returns DataLoader and TensorDataset"),
+        ("return whole, []", "its held-out set is empty"),
+        ("return whole, [{'x': 1}]", "item 0 of the held-out set is not a pair"),
+        ("return [([1], 0), ([1, 2], 1)], whole", r"input of item 1 of the training set has the shape \[2\]"),
+        ("return [([1], None)], whole", "target of item 0 of the training set is a NoneType"),
+        ("return Stream(itertools.repeat((numpy.zeros(500), 0)))", "data.max_memory_gb is 0.001"),
+    ],
+)
+def test_a_wrong_function_is_refused(load, body, message):
+    with pytest.raises(InputError, match=f"data.dataset = own_data.load is refused: .*{message}"):
+        load(body, max_memory_gb=0.001)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("absent.load", "no such file or folder, and no module absent"),
+        ("random:absent", "has no function absent"),
+        ("sheet.xlsx", "must be one of .* a .csv, .tsv or .npz file"),
+        ("absent/folder", "an existing folder"),
+    ],
+)
+def test_a_name_that_leads_nowhere_is_refused(name, message):
+    Path("sheet.xlsx").touch()
+    with pytest.raises(InputError, match=message):
+        load_dataset(name, None)

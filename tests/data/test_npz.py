@@ -1,0 +1,111 @@
+import shutil
+import zipfile
+import zlib
+
+import numpy as np
+import pytest
+import torch
+from data_files import save_npz
+
+from airfl_lightning import InputError
+from airfl_lightning.data.datasets import load_dataset
+
+
+@pytest.mark.parametrize(
+    ("shape", "image"),
+    [((), (1, 1, 1)), ((7,), (1, 1, 7)), ((5, 6), (1, 5, 6)), ((5, 6, 3), (3, 5, 6)), ((3, 5, 6), (3, 5, 6))],
+)
+def test_npz_layouts(shape, image):
+    x = np.random.default_rng(0).random((8, *shape))
+    save_npz(x_train=x, x_test=x, y_train=np.arange(8.0)[:, None])
+    data = load_dataset("own.npz", None)
+    assert (data.x_train.shape[1:], data.num_outputs) == (image, 8)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"y_test": None}, "lacks the keys y_test"),
+        ({"x_test": None, "y_test": None, "X_test": np.zeros(8)}, "lacks the keys x_test, y_test"),
+        ({"y_train": np.arange(7)}, r"y_train has the shape \(7,\), but must be \(8,\)"),
+        ({"y_train": np.zeros(8)}, "a single class"),
+        ({"y_train": np.array(1)}, "y_train is a single value"),
+        ({"y_train": np.eye(8)}, r"but y_test has \(8,\)"),
+        ({"x_train": np.full((8, 5, 6), 1e39)}, "beyond float32"),
+        ({"x_train": np.array([{}] * 8)}, "x_train holds pickled objects"),
+        ({"x_test": np.zeros((8, 5, 5))}, r"x_test has \(8, 5, 5\)"),
+        ({"x_test": np.full((8, 5, 6), np.nan)}, "x_test holds NaN"),
+        ({"x_test": np.zeros((0, 5, 6))}, "x_test is empty"),
+        ({"y_train": np.ones((8, 2)), "y_test": np.ones((8, 2))}, "not one-hot"),
+        ({"y_train": np.arange(8) / 2}, "y_train must hold whole numbers"),
+        ({"y_train": np.array(list("abababab"))}, "holds text, and the other numbers"),
+    ],
+)
+def test_a_wrong_npz_is_refused(changes, cause):
+    save_npz(**changes)
+    with pytest.raises(InputError, match=cause):
+        load_dataset("own.npz", None)
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        (np.array([0, 1]), None),
+        (np.array([False, True]), None),
+        (np.array([-1.0, 1.0]), ["-1", "1"]),
+        (np.array([9, 1_000_000]), ["9", "1000000"]),
+        (np.array(["café", "tea"]), ["café", "tea"]),
+        (np.array([b"no", b"yes"]), ["no", "yes"]),
+        (np.eye(2), ["0", "1"]),
+    ],
+)
+def test_labels_become_class_indices(labels, names):
+    classes = np.array([1, 0, 0, 1, 1, 1, 0, 1])
+    data = load_dataset(save_npz(y_train=labels[classes], y_test=labels[np.ones(8, int)]), None)
+    assert (data.y_train.tolist(), data.y_test.tolist()) == (classes.tolist(), [1] * 8)
+    assert (data.class_names, data.num_outputs) == (names, 2)
+
+
+def test_a_class_that_training_lacks_is_named():
+    with pytest.warns(UserWarning, match="cannot be learnt: 'c'"):
+        data = load_dataset(save_npz(y_train=np.array(list("abababab")), y_test=np.array(list("abcabcab"))), None)
+    assert data.num_outputs == 3
+
+
+def test_quantities_taken_for_classes_get_a_warning():
+    with pytest.warns(UserWarning, match="40 classes for 40 samples.*Regression"):
+        load_dataset(save_npz(x_train=np.ones((40, 5, 6)), y_train=np.arange(40)), None)
+
+
+@pytest.mark.parametrize("shape", [(8,), (8, 1), (8, 3)])
+def test_real_targets_are_kept_as_they_are(shape):
+    targets = np.random.default_rng(0).normal(100, 30, shape)
+    data = load_dataset(save_npz(y_train=targets, y_test=targets), None, has_classes=False)
+    assert torch.equal(data.y_test, torch.tensor(targets.reshape(8, -1), dtype=torch.float32))
+    assert data.num_outputs == targets[0].size
+
+
+def test_names_are_no_real_targets():
+    with pytest.raises(InputError, match="needs real numbers"):
+        load_dataset(save_npz(y_train=np.array(list("abababab"))), None, has_classes=False)
+
+
+def test_the_checksum_is_that_of_the_first_release_unless_the_clients_are_used():
+    x, y = np.arange(8 * 5 * 6 * 3, dtype=np.uint8).reshape(8, 5, 6, 3), np.arange(8, dtype=np.int16) % 2
+    expected = zlib.crc32((x.transpose(0, 3, 1, 2).tobytes() + y.tobytes()) * 2)
+    checksums = set()
+    for clients in (np.arange(8) % 2, np.arange(8) // 4):
+        save_npz(x_train=x, y_train=y, x_test=x, y_test=y, client_train=clients)
+        path = shutil.copy("own.npz", f"{len(checksums)}.npz")
+        assert load_dataset(path, None).checksum == f"{expected:08x}"
+        checksums.add(load_dataset(path, None, needs_clients=True).checksum)
+    assert len(checksums) == 2
+
+
+def test_too_much_data_is_refused_from_the_headers_alone():
+    with zipfile.ZipFile("huge.npz", "w") as archive:
+        for key in ("x_train", "y_train"):
+            with archive.open(f"{key}.npy", "w") as file:
+                np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (10**14,)})
+    with pytest.raises(InputError, match=r"needs 2.4e\+06 GB or more, and data.max_memory_gb is .* by default 80%"):
+        load_dataset("huge.npz", None)

@@ -1,0 +1,151 @@
+import re
+import tracemalloc
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from airfl_lightning import InputError
+from airfl_lightning.data.arrays import Request
+from airfl_lightning.data.datasets import load_dataset
+from airfl_lightning.data.tables.reading import read_table
+
+CLEAN = """age,income,site,label
+31,1250.5,Zürich,café
+45,52000,Bern,tea
+27,980.25,Zürich,café
+52,-3100,Genève,tea
+38,0,Bern,café
+61,7400.5,Genève,tea
+"""
+SEMICOLONS = CLEAN.replace(",", ";")
+
+
+def write(content, name="table.csv"):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return name
+
+
+def read(content, **options):
+    return read_table(Request(write(content), **options))
+
+
+def each_line(change, text=CLEAN):
+    return "".join(change(number, line) + "\n" for number, line in enumerate(text.splitlines()))
+
+
+def test_a_clean_table_gives_its_cells():
+    table = read(CLEAN, client_column="site")
+    assert table.x_train.T.tolist() == [[31, 45, 27, 52, 38, 61], [1250.5, 52000, 980.25, -3100, 0, 7400.5]]
+    assert (table.y_train.tolist(), table.class_names) == ([0, 1] * 3, ["café", "tea"])
+    assert table.client_train.tolist() == [2, 0, 2, 1, 0, 1]
+
+
+VARIANTS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-32": CLEAN.encode("utf-32"),
+    "Windows line ends": CLEAN.replace("\n", "\r\n"),
+    "old Mac line ends": CLEAN.replace("\n", "\r").rstrip(),
+    "semicolons": SEMICOLONS,
+    "decimal commas": SEMICOLONS.replace(".", ","),
+    "quoted decimal commas": re.sub(r"(\d+)\.(\d+)", r'"\1,\2"', CLEAN),
+    "a line for Excel": "sep=;\n" + SEMICOLONS,
+    "titles": "Survey of 2024, final,,\n,,,\nExported;by;hand\n" + CLEAN,
+    "empty rows": CLEAN.replace("tea\n", "tea\n\n  \n,,,\n"),
+    "an empty last column": each_line(lambda _, line: line + ","),
+    "an empty first column": each_line(lambda _, line: "," + line),
+    "pandas's index": each_line(lambda number, line: f"{9 - number if number else ''},{line}"),
+    "quotes and spaces": re.sub(r"[^,\n]+", r' "\g<0> "', CLEAN),
+    "capitals in the header": each_line(lambda number, line: line if number else line.upper()),
+    "separate accents, once": CLEAN.replace("café", unicodedata.normalize("NFD", "café"), 1),
+    "other spellings of numbers": CLEAN.replace("52000", "5.2E+04").replace("-", "−").replace(",0,", ",-0.0,"),
+    "the label first": each_line(lambda _, line: ",".join(line.rsplit(",", 1)[::-1])),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_a_spreadsheets_variant_gives_the_same_data(variant):
+    names = write(CLEAN, "clean.csv"), write(VARIANTS[variant], "variant.TSV")
+    clean, other = (load_dataset(name, None, client_column="site") for name in names)
+    assert (other.checksum, other.class_names) == (clean.checksum, clean.class_names)
+    assert torch.equal(other.x_train, clean.x_train)
+
+
+@pytest.mark.parametrize(("old", "new"), [("31", "32"), ("tea", "tee"), ("Bern,tea", "Genève,tea")])
+def test_another_value_or_name_or_client_gives_another_checksum(old, new):
+    names = write(CLEAN, "clean.csv"), write(CLEAN.replace(old, new))
+    assert len({load_dataset(name, None, client_column="site").checksum for name in names}) == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("52000", ""), "row 3, column 'income' is empty"),
+        ("A title\n\n" + CLEAN.replace("52000", "n/a"), "row 5, column 'income' holds 'n/a'"),
+        (CLEAN.replace("52000", "NaN"), "row 3, column 'income' holds 'NaN'"),
+        (CLEAN.replace("52000", "52_000"), "row 3, column 'income' holds '52_000'"),
+        (CLEAN.replace("52000", '"52,000.5"'), "without thousands separators"),
+        (CLEAN.replace("52000", '"52,000"'), "'1250.5', but .* row 3.* the point or the comma"),
+        (CLEAN.replace("1250.5", "1250,5"), "row 2 has 'café' in column 5"),
+        ('x,site,label\n"1,250",a,0\n7,a,1\n', "row 2, column 'x' holds '1,250', where ',' may be"),
+        ("x;site;label\n1.250;a;0\n7;a;1\n", "row 2, column 'x' holds '1.250', where '.' may be"),
+        (CLEAN.replace("Bern,tea", "Bern"), "row 3, column 'label' is empty"),
+        (CLEAN.replace("Bern,tea", "NA,tea"), "row 3, column 'site' holds 'NA', so its value is missing"),
+        (CLEAN.replace("Bern,tea", "Bern,Tea"), "holds 'tea', and row 3 has 'Tea'"),
+        (CLEAN.replace("Bern,tea", 'Bern,"tea'), "line 3 has a quotation mark"),
+        (CLEAN.replace("tea", "1").replace("café", "0", 2), "row 6, column 'label' holds 'café', but most"),
+        (CLEAN.replace("tea", "1.5").replace("café", "0"), "row 3.*model.task Regression"),
+        (CLEAN.encode("cp1252"), "line 2 is not UTF-8.*Z.rich"),
+        (CLEAN.encode("utf-16-le"), "line 1 is not UTF-8"),
+        (CLEAN.partition("\n")[2], "row 1 may be the header or data"),
+        (each_line(lambda number, line: f"{0.5 if number else ''},{line}"), "row names or a feature"),
+        (CLEAN.replace("age", "label"), "2 columns are named 'label'"),
+        (CLEAN.replace("site", "sites"), "Did you mean sites"),
+        (CLEAN.partition("\n")[0], "no rows of data"),
+        ("\n \n", "it is empty"),
+    ],
+)
+def test_what_is_missing_or_in_doubt_is_named(content, message):
+    with pytest.raises(InputError, match=f"data.dataset = table.csv is refused: .*{message}"):
+        load_dataset(write(content), None, client_column="site")
+
+
+def test_the_label_is_the_named_column_else_label_else_the_last():
+    def target(header, **options):
+        return read(f"{header}\n1.5,2.5,3.5\n", has_classes=False, **options).y_train.item()
+
+    assert [target("a,Label,c"), target("a,b,c"), target("a,label,c", label_column="a")] == [2.5, 3.5, 1.5]
+    assert (target("a,b,c", client_column="c"), target("0,1,2", label_column="1")) == (2.5, 2.5)
+    with pytest.warns(UserWarning, match="'target' is a feature"):
+        assert target("target,b,c") == 3.5
+    with pytest.raises(InputError, match=r"only a \.csv or \.tsv table has columns"):
+        load_dataset("mnist5k", None, label_column="a")
+
+
+def test_numbers_as_labels_and_clients_are_sorted_by_size_and_kept_exact():
+    table = read(f"x,id,label\n1,{2**60 + 1},10\n2,{2**60},-1\n3,5,9.0\n4,5,9\n", client_column="id")
+    assert (table.y_train.tolist(), table.class_names) == ([2, 0, 1, 1], ["-1", "9", "10"])
+    assert (table.client_train.tolist(), table.x_train.dtype) == ([2, 1, 0, 0], np.int64)
+
+
+def test_a_feature_that_counts_the_rows_gets_a_warning():
+    with pytest.warns(UserWarning, match="'Id' counts the rows"):
+        read("Id,x,label\n" + "".join(f"{n},0.5,{n // 6}\n" for n in range(1, 12)))
+
+
+@pytest.mark.slow
+def test_long_tables_are_read_exactly_in_memory_that_grows_with_the_rows():
+    peaks = []
+    for count in (2_000, 20_000):
+        values = np.random.default_rng(0).normal(size=(count, 11))
+        pd.DataFrame(values, columns=list("abcdefghijk")).to_csv(f"{count}.csv", sep=";", decimal=",")
+        tracemalloc.start()
+        table = read_table(Request(f"{count}.csv", has_classes=False))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert (np.column_stack([table.x_train, table.y_train]) == values).all()
+    assert peaks[1] - peaks[0] < 4 * values.nbytes
