@@ -1,16 +1,14 @@
 """``fit``, ``validate`` and ``test``."""
 
 import shlex
-import signal
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.config.arguments import normalize_arguments
 
 if TYPE_CHECKING:
     from airfl_lightning.runs.fit import Outcome
-
-DIVERGED_STATUS = 3
 
 
 def _load_frameworks(arguments: Sequence[str]) -> None:
@@ -23,7 +21,7 @@ def _load_frameworks(arguments: Sequence[str]) -> None:
 def fit(arguments: Sequence[str]) -> int:
     _load_frameworks(arguments)
     from airfl_lightning.runs.fit import Run
-    from airfl_lightning.runs.launch import requeue_slurm_job
+    from airfl_lightning.runs.launch import exit_status, requeue_slurm_job
 
     run = Run(arguments)
     if run.plan.checkpoint and not run.plan.has_ended and run.trainer.is_global_zero:
@@ -34,12 +32,10 @@ def fit(arguments: Sequence[str]) -> int:
     if outcome.summary is None:
         return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
     print(_describe(outcome, outcome.summary), flush=True)
-    if outcome.signal is None:
-        return 0 if outcome.status == "finished" else DIVERGED_STATUS
     # Without a named folder, the restarted job would begin a new run.
-    if outcome.signal not in (signal.SIGINT, signal.SIGTERM) and run.plan.has_named_folder:
+    if outcome.signal in WARNING_SIGNALS and run.plan.has_named_folder:
         requeue_slurm_job()
-    return 128 + outcome.signal
+    return exit_status(outcome.status, outcome.signal)
 
 
 def _describe(outcome: "Outcome", summary: dict[str, Any]) -> str:

@@ -62,7 +62,7 @@ def normalize_arguments(arguments: Sequence[str]) -> list[str]:
 def _read_value(flag: str, value: str) -> str:
     if value == _PYTHON_NULL:
         return "null"
-    if flag in _PLAIN_TEXT:
+    if flag in _PLAIN_TEXT or flag.endswith(".filename"):  # the latter is a template, such as {step}
         return value
     if flag in ("--model.seed", "--data.seed"):
         raise InputError(f"{flag} is refused: one seed decides every draw, so set --seed_everything")

@@ -1,7 +1,5 @@
 """``fit``: from flags to a finished run folder."""
 
-import os
-import secrets
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -14,11 +12,13 @@ from pytorch_lightning.loggers import WandbLogger
 
 from airfl_lightning.callbacks.preemption import InterruptedRunError
 from airfl_lightning.errors import DivergedError, InputError, StorageError, first_line
+from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import RunKeeper
 from airfl_lightning.runs.plan import Plan, plan_fit
-from airfl_lightning.runs.tracking import RoundWandbLogger, wandb_config
+from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
+from airfl_lightning.runs.wandb_place import choose_run_id
 from airfl_lightning.training.checkpointing import check_resumable, check_weights_fit
 
 
@@ -49,15 +49,9 @@ class Run:
     def __init__(self, arguments: Sequence[str]) -> None:
         self.plan: Plan = plan_fit(arguments)
         plan = self.plan
-        # A W&B agent names the run that it expects in the environment.
-        stored_id = plan.summary.get("wandb_id") if plan.summary else None
-        agent_id = os.environ.get("WANDB_RUN_ID")
-        wandb_id = (
-            (agent_id if "WANDB_SWEEP_ID" in os.environ else None) or stored_id or agent_id or secrets.token_hex(6)
-        )
+        wandb_id = choose_run_id(plan.summary.get("wandb_id") if plan.summary else None)
         self._keeper = RunKeeper(plan, wandb_id)
-        self._wandb_config: dict[str, Any] = {}
-        self._wandb = RoundWandbLogger(plan.folder, plan.objects["wandb"], wandb_id, self._wandb_config)
+        self._wandb = RoundWandbLogger(plan.folder, plan.objects["wandb"], wandb_id)
         options = plan.objects["trainer"]
         loggers = [self._keeper.metrics, *as_list(options["logger"])]
         self._uses_wandb = options["logger"] is not False
@@ -86,7 +80,6 @@ class Run:
                 raise InputError(
                     f"model.channel.fading is refused: its file is not what {plan.checkpoint_path} was trained on"
                 )
-        self._wandb_config |= wandb_config(plan.config, module.aircomp.scheme.threshold)
 
     def execute(self) -> Outcome:
         plan, trainer, keeper = self.plan, self.trainer, self._keeper
@@ -120,16 +113,21 @@ class Run:
             except DivergedError:
                 status = "diverged"
             except torch.OutOfMemoryError as error:
-                raise StorageError(
-                    f"The device ran out of memory ({first_line(error)[:120]}). Lower model.chunk_memory_mb, which "
-                    "changes results only by rounding, and run the same command again. The training split must "
-                    "fit on the device too."
-                ) from error
+                raise _out_of_memory(error, plan.objects["model"].engine) from error
             finally:
                 if is_main:
                     try:
                         keeper.close(trainer, status)
                     finally:
-                        wandb = self._wandb.finish(status)
+                        wandb = self._wandb.finish(status, received)
         summary = keeper.summary if is_main else None
         return Outcome(status, plan.folder, summary, plan.first_round, signal=received, wandb=wandb)
+
+
+def _out_of_memory(error: Exception, engine: Engine) -> StorageError:
+    advice = "Lower model.chunk_memory_mb, which changes results only by rounding, and run the same command again."
+    if engine.clients_per_chunk == 1:
+        advice = "Even one client at a time is too much, so model.chunk_memory_mb cannot help. Lower data.batch_size."
+    return StorageError(
+        f"The device ran out of memory ({first_line(error)[:120]}). {advice} The training split must fit there too."
+    )

@@ -49,6 +49,7 @@ class RunKeeper(pl.Callback):
             "threshold": module.aircomp.scheme.threshold,
             "engine": module.engine.name,
             "num_clients": module.aircomp.link.num_clients,
+            "num_outputs": plan.objects["data"].data.num_outputs,
             "dimension": module.engine.dimension,
             "device": trainer.strategy.root_device.type,
             "processes": trainer.num_devices * trainer.num_nodes,
@@ -68,7 +69,12 @@ class RunKeeper(pl.Callback):
         try:
             if trainer.global_step:
                 self._write_metrics(trainer)
-            self._write_summary(status, rounds)
+            lacks_rows = status == "finished" and self.metrics.file.last_round < rounds
+            self._write_summary("failed" if lacks_rows else status, rounds)
+            if lacks_rows:
+                raise StorageError(
+                    f"{self._plan.folder.metrics_path} lacks round {rounds}, so the run does not count as finished"
+                )
         except StorageError:
             if status != "failed":  # else the first error is the one to report
                 raise

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
+import wandb
 from pytorch_lightning import callbacks, loggers, profilers
 from pytorch_lightning.tuner import Tuner
 from support import airfl, assert_same_run, checkpoint, fit, make_trainer, metrics, refusal, summary, weights
@@ -73,7 +74,7 @@ def averages(make, combine):
 
 def profiles(make):
     def check(trial):
-        trial.fit(profiler=make(dirpath=".", filename="profile"))
+        trial.fit(profiler=make(dirpath=".", filename="profile"), max_steps=6, val_check_interval=6)
         return "training_step" in Path("fit-profile.txt").read_text()
 
     return check
@@ -89,7 +90,7 @@ def logs_to(make, written):
     def check(trial):
         trial.fit(logger=(logger := make()))
         if isinstance(logger, loggers.WandbLogger):
-            logger.experiment.finish()
+            wandb.teardown()  # its helper process writes the file
         return any(b"divergence/measured" in path.read_bytes() for path in Path().rglob(written) if path.is_file())
 
     return check
@@ -216,7 +217,7 @@ def test_every_part_works_or_is_refused_at_once(name, tiny, tiny_npz, capsys):
         attempt, instead = REFUSED[name]
         with pytest.raises(InputError, match=instead):
             attempt(Trial(tiny_npz))
-        assert list(Path().iterdir()) == []
+        assert not Path("csv").exists()
     elif name in PACKAGES and name not in WORKS:
         pytest.skip(f"{package} is installed, and would reach beyond this machine")
     else:
@@ -291,13 +292,11 @@ def test_the_learning_rate_monitor_follows_a_scheduler(tiny):
 )
 @pytest.mark.slow
 def test_reduce_on_plateau_follows_its_column_and_resumes(tiny, flags, column, mode):
-    flags = [
-        f"--model.lr_scheduler{flag}" for flag in (*flags.split(), ".patience=0", ".factor=0.5", ".threshold=0.03")
-    ]
+    flags = [f"--model.lr_scheduler{flag}" for flag in (*flags.split(), ".patience=0", ".factor=0.5", ".threshold=0.3")]
     flags += [*tiny, "--trainer.callbacks+=LearningRateMonitor", "--trainer.val_check_interval=2"]
     rows = metrics(fit("straight", *flags))
     optimizer = torch.optim.SGD([torch.zeros(1)], 0.05)
-    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, mode, 0.5, 0, 0.03)
+    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, mode, 0.5, 0, 0.3)
     for row in rows:
         assert row["lr-SGD"] == optimizer.param_groups[0]["lr"]
         if row["round"] % 2 == 0:

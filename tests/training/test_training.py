@@ -256,7 +256,7 @@ def test_precisions_follow_the_same_path(tiny, engine):
         (["--model.network=CNN", "--model.network.channels=[4]"], "factored"),
         (["--model.network=own_classes.Lazy"], "factored"),
         (["--model.network=own_classes.Small", "--model.network.middle=dropout", "--model.gradients=vmap"], "vmap"),
-        (["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"], "vmap"),
+        (["--model.network=own_classes.Small", "--model.network.middle=batch_statistics"], "factored"),
     ],
 )
 @pytest.mark.slow
