@@ -11,7 +11,10 @@ from airfl_lightning import theory
 from airfl_lightning.base import checks
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.errors import InputError
+from airfl_lightning.theory.population import Population
+from airfl_lightning.theory.regularized_general import design_regularized_for
 from airfl_lightning.theory.thresholds import RULES, check_threshold
+from airfl_lightning.theory.truncated_general import choose_threshold, design_truncated
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -29,6 +32,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     }
     for name, (default, _, meaning) in numbers.items():
         parser.add_argument(f"--{name}", type=float, default=default, help=meaning)
+    parser.add_argument("--mean_power_w", "--mean_w", type=float, help="a limit on each client's mean power")
     parser.add_argument("--num_clients", type=int, default=10, help="K")
     parser.add_argument("--threshold", default="optimal", help=f"{', '.join(RULES)}, or a number")
     parser.add_argument(
@@ -43,6 +47,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     for name, (_, allowed, _) in numbers.items():
         allowed.check(name, getattr(given, name))
+    if given.mean_power_w is not None:
+        checks.POWER_W.check("mean_power_w", given.mean_power_w)
     count = checks.NUM_CLIENTS.check_whole("num_clients", given.num_clients)
     given.threshold = check_threshold("threshold", given.threshold)
     if given.distances_m is None:
@@ -60,23 +66,28 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def _evaluate(given: argparse.Namespace) -> dict[str, Any]:
     snrs = theory.mean_snr(given.distances_m, given.noise_dbm, given.max_power_w, given.path_loss_exponent)
-    setting = given.rho, float(snrs.min()), len(snrs)
+    clients = Population.equal(given.rho, snrs, min(1.0, (given.mean_power_w or np.inf) / given.max_power_w))
 
-    def at(threshold: float | str) -> dict[str, float]:
-        gamma = theory.best_threshold(threshold, *setting) if isinstance(threshold, str) else threshold
+    def at(threshold: float | str) -> dict[str, float | None]:
+        gamma = choose_threshold(threshold, clients) if isinstance(threshold, str) else threshold
+        design, printed = design_truncated(clients, gamma), theory.bound_paper(gamma, given.rho, snrs.min(), len(snrs))
         return {
             "threshold": gamma,
-            "xi_variance": float(theory.xi_variance(gamma, given.rho)),
-            "bound": float(theory.bound(gamma, *setting)),
-            "bound_paper": float(theory.bound_paper(gamma, *setting)),
+            "xi_variance": float(design.xi_variances[0]),
+            "bound": design.bound,
+            "bound_paper": float(printed) if clients.is_papers else None,
         }
 
     return {
         "chosen": at(given.threshold),
         "rules": {rule: None if rule == "computation" and given.rho == 1 else at(rule) for rule in RULES},
-        "regularized": theory.design_regularized(given.rho, snrs).bound,
-        "snr_db": 10 * np.log10(setting[1]),
+        "regularized": design_regularized_for(clients).bound,
+        "snr_db": 10 * np.log10(snrs.min()),
     }
+
+
+def _cell(value: float | None) -> str:
+    return f"{'-':>13}" if value is None else f"{value:>13.5g}"
 
 
 def main(arguments: Sequence[str]) -> int:
@@ -90,13 +101,14 @@ def main(arguments: Sequence[str]) -> int:
         return 0
 
     distances = given.distances_m
+    limit = f", with the mean power limited to {given.mean_power_w:g} W" if given.mean_power_w else ""
     print(
         f"rho = {given.rho:g}, {len(distances)} clients from {distances.min():g} to {distances.max():g} m, "
-        f"the farthest at a mean SNR of {results['snr_db']:.1f} dB\nDivergences are per unit G^2.\n"
+        f"the farthest at a mean SNR of {results['snr_db']:.1f} dB\nDivergences are per unit G^2{limit}.\n"
     )
     print(f"{'truncated inversion':<23}" + "".join(f"{name:>13}" for name in chosen))
     for rule, row in (rules if isinstance(given.threshold, str) else {"given": chosen, **rules}).items():
-        cells = "".join(f"{value:>13.5g}" for value in row.values()) if row else "   no minimum at rho = 1"
+        cells = "".join(map(_cell, row.values())) if row else "   no minimum at rho = 1"
         print(f"  {rule:<21}{cells}")
     print(f"{'regularised inversion':<49}{results['regularized']:>13.5g}")
     return 0
