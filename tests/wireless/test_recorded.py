@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from radio_settings import GRADIENTS, accepts, complex_normals, make_layer
+from support import SCHEMES
+
+from airfl_lightning import InputError
+from airfl_lightning.wireless import Channel, Recorded
+
+TRUE = complex_normals(0, 40, 5)
+
+
+def saved(**arrays):
+    np.savez("channel.npz", **arrays)
+    return Recorded("channel.npz")
+
+
+@pytest.mark.parametrize("dtype", ["<c8", ">c16"])
+def test_round_t_takes_row_t_minus_one_and_the_drawn_clients_columns(dtype):
+    true, estimates = (np.asfortranarray(complex_normals(seed, 7, 5, 2, 3).astype(dtype)) for seed in (0, 1))
+    medium = Channel(subchannels=2, antennas=3, fading=saved(true=true, estimates=estimates)).place(0, 5)
+    for round_index, row in ((1, 0), (7, 6), (8, 0), (17, 2)):
+        np.testing.assert_array_equal(
+            medium.draw(round_index, np.array([1, 4])), (true[row, [1, 4]], estimates[row, [1, 4]])
+        )
+    assert medium.period == 7
+
+
+def test_perfect_recorded_estimates_have_no_csi_error_whatever_rho_says():
+    layer = make_layer("TruncatedInversion", fading=saved(true=TRUE, estimates=TRUE))
+    layer.splits_error = True
+    assert layer(GRADIENTS, 1).csi == pytest.approx(0, abs=1e-25)
+
+
+@pytest.mark.parametrize("name", [name for name in SCHEMES if accepts(name, "recorded")])
+@pytest.mark.filterwarnings("error")
+def test_a_blocked_client_is_not_heard_and_breaks_nothing(name):
+    blocked = TRUE * [1, 1, 0, 1, 1]
+    sent = make_layer(name, rho=1, fading=saved(true=blocked)).radio.transmit(range(1, 9))
+    assert np.isfinite(sent.weights).all()
+    assert sent.weights[:, 2].any() == (name == "Ideal")
+
+
+def test_the_checksum_follows_the_arrays_and_not_the_file():
+    def checksum(**arrays):
+        return make_layer("Ideal", fading=saved(**arrays)).checksum
+
+    assert checksum(true=TRUE) == checksum(true=TRUE[..., None], note=np.array("measured indoors"))
+    assert len({checksum(true=TRUE), checksum(true=TRUE[::-1]), checksum(true=TRUE, estimates=TRUE)}) == 3
+    assert make_layer("Ideal").checksum is None
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"h": TRUE}, "an array `true`, and it has h"),
+        ({"true": TRUE, "estimate": TRUE}, "Did you mean estimates"),
+        ({"true": abs(TRUE)}, "float64, and must be complex"),
+        ({"true": np.array([None])}, "cannot be read"),
+        ({"true": TRUE[0]}, r"shape \[5\], and must be"),
+        ({"true": TRUE[:0]}, r"shape \[0, 5\], and must be"),
+        ({"true": TRUE.T}, "clients is 40, but data.num_clients = 5"),
+        ({"true": TRUE.reshape(20, 5, 2)}, "sub-channels is 2, but model.channel.subchannels = 1"),
+        ({"true": TRUE.reshape(20, 5, 1, 2)}, "antennas is 2, but model.channel.antennas = 1"),
+        ({"true": TRUE, "estimates": TRUE[1:]}, "they must agree"),
+        ({"true": np.where(np.arange(5) == 1, np.nan, TRUE)}, "not finite"),
+        ({"true": TRUE * np.sqrt(2)}, "`true` has the mean power"),
+        ({"true": TRUE, "estimates": TRUE * 1e-4}, "`estimates` has the mean power"),
+    ],
+)
+def test_a_wrong_file_is_refused_by_name(arrays, cause):
+    with pytest.raises(InputError, match=f"fading.path = channel.npz is refused.*{cause}"):
+        make_layer("TruncatedInversion", fading=saved(**arrays))
+
+
+def test_what_is_no_archive_is_refused():
+    saved(true=TRUE)
+    np.save("plain.npy", TRUE)
+    for name, content in (
+        ("cut.npz", Path("channel.npz").read_bytes()[:999]),
+        ("empty.npz", b""),
+        ("text.npz", b"1,2"),
+    ):
+        Path(name).write_bytes(content)
+    for name in ("cut.npz", "empty.npz", "text.npz", "plain.npy", "missing.npz", "."):
+        with pytest.raises(InputError, match=f"path = {name} is refused.*npz"):
+            make_layer("TruncatedInversion", fading=Recorded(name))
