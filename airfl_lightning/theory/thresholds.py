@@ -1,4 +1,4 @@
-"""The convex objective h (Theorem 3), and the rules that choose the threshold from it."""
+"""The convex objective J (Theorem 3), and the rules that choose the threshold from it."""
 
 import math
 
@@ -16,13 +16,13 @@ RULES = ("optimal", "paper", "communication", "computation")
 
 @np.errstate(over="ignore")
 def objective(x: Real, k1: Real, k2: Real) -> Real:
-    """h(x) = e^x + k1 E1(x) e^(2x) + k2 e^(2x)/x."""
+    """J(x) = e^x + k1 E1(x) e^(2x) + k2 e^(2x)/x."""
     return np.exp(x) * (1 + k1 * scaled_expn(1, x) + weighted(k2, np.exp(x) / x))
 
 
 @np.errstate(over="ignore")
 def objective_slope(x: Real, k1: Real, k2: Real) -> Real:
-    """h′(x) = e^x − k1 e^x/x + 2 k1 E1(x) e^(2x) + k2 e^(2x) (2x − 1)/x²."""
+    """J′(x) = e^x − k1 e^x/x + 2 k1 E1(x) e^(2x) + k2 e^(2x) (2x − 1)/x²."""
     csi = 2 * scaled_expn(1, x) - 1 / x
     noise = np.exp(x) * (2 * x - 1) / x / x
     return np.exp(x) * (1 + k1 * csi + weighted(k2, noise))
@@ -30,20 +30,20 @@ def objective_slope(x: Real, k1: Real, k2: Real) -> Real:
 
 @np.errstate(over="ignore")
 def objective_curvature(x: Real, k1: Real, k2: Real) -> Real:
-    """h″(x) = e^x + k1 e^x (4 e^x E1(x) + (1 − 3x)/x²) + 2 k2 e^(2x) (2x² − 2x + 1)/x³."""
+    """J″(x) = e^x + k1 e^x (4 e^x E1(x) + (1 − 3x)/x²) + 2 k2 e^(2x) (2x² − 2x + 1)/x³."""
     csi = 4 * scaled_expn(1, x) + np.divide(1 - 3 * x, x) / x
     noise = 2 * np.exp(x) * (2 * x * x - 2 * x + 1) / x / x / x
     return np.exp(x) * (1 + weighted(k1, csi) + weighted(k2, noise))
 
 
 def minimize_objective(k1: float, k2: float) -> float:
-    """The root of h′, searched in log x because it can lie many decades below 1."""
+    """The root of J′, searched in log x because it can lie many decades below 1."""
 
-    def slope_sign(log_x: float) -> float:  # h′ x e^(−2x): the same root, and no overflow
+    def slope_sign(log_x: float) -> float:  # J′ x e^(−2x): the same root, and no overflow
         x = math.exp(log_x)
         return (x - k1) * math.exp(-x) + 2 * k1 * x * float(exp1(x)) + k2 * (2 * x - 1) / x
 
-    # Every term of h′ is positive at 1. At the lower end, the largest of the constants makes it negative.
+    # Every term of J′ is positive at 1. At the lower end, the largest of the constants makes it negative.
     lower = min(max(k1, math.sqrt(k2)), 1.0) / 100
     return math.exp(brentq(slope_sign, math.log(lower), 0.0, xtol=1e-15, rtol=1e-15, maxiter=500))
 
