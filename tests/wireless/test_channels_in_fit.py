@@ -84,7 +84,7 @@ def test_on_each_channel_a_killed_run_resumes_exactly_and_two_processes_match_on
         assert_same_run(fit(f"killed/{name}", *flags, "--checkpoint.every_s=600"), straight)
         assert summary(f"two/{name}")["processes"] == 2
         for ours, theirs in zip(metrics(f"two/{name}"), metrics(straight), strict=True):
-            assert ours == pytest.approx(theirs, rel=1e-9, abs=1e-25), name
+            assert ours == {key: x and pytest.approx(x, rel=1e-9, abs=1e-25) for key, x in theirs.items()}, name
         torch.testing.assert_close(weights(f"two/{name}"), weights(straight), rtol=1e-9, atol=1e-11)
 
 
