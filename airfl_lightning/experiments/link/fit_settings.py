@@ -1,0 +1,102 @@
+"""Reading the settings of ``fit``, most of which mean nothing to the radio."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from airfl_lightning.config.arguments import as_text, flag_name
+from airfl_lightning.config.files import parse_yaml
+from airfl_lightning.config.keys import flatten
+from airfl_lightning.errors import InputError
+
+# A key that is neither here nor in the parser is refused, so that a misspelt one cannot pass for one of these.
+TRAINING_KEYS = (
+    "run_dir",
+    "ckpt_path",
+    "trainer",
+    "wandb",
+    "checkpoint",
+    "model.network",
+    "model.task",
+    "model.initial_weights",
+    "model.frozen",
+    "model.learning_rate",
+    "model.optimizer",
+    "model.lr_scheduler",
+    "model.local_steps",
+    "model.gradients",
+    "model.chunk_memory_mb",
+    "data.dataset",
+    "data.root",
+    "data.batch_size",
+    "data.partition",
+    "data.label_column",
+    "data.client_column",
+    "data.held_out_share",
+    "data.standardize",
+    "data.augmentation",
+    "data.max_memory_gb",
+)
+_SECTIONS = {"config": "", "model": "model.", "data": "data."}
+# In `fit`, these decide the number of entries d.
+_SIZE_KEYS = ("model.network", "model.task", "model.frozen", "data.dataset")
+
+
+def _is_under(key: str, prefixes: Sequence[str]) -> bool:
+    return f"{key}.".startswith(tuple(f"{prefix}." for prefix in prefixes))
+
+
+def refuse_training_flags(arguments: Sequence[str]) -> None:
+    """A file may hold them, because it serves ``fit`` too. Typed as a flag, one is a misunderstanding."""
+    for key in map(flag_name, arguments):
+        if _is_under(key, TRAINING_KEYS):
+            raise InputError(
+                f"--{key} is refused: link has no data and trains nothing. It has --rounds for the number of "
+                "rounds, and --dimension for the network's size."
+            )
+
+
+def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
+    """Normalised flags without what only training reads, and those settings by dotted key."""
+    kept, training = [], {}
+
+    def without_training(section: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+        rest = {}
+        for name, value in section.items():
+            if _is_under(key := f"{prefix}{name}", TRAINING_KEYS):
+                training[key] = value
+            elif key not in ("model", "data") or not isinstance(value, Mapping):
+                rest[name] = value
+            elif inner := without_training(value, f"{key}."):
+                rest[name] = inner
+        return rest
+
+    for argument in arguments:
+        key, text = flag_name(argument), argument.partition("=")[2]
+        if _is_under(key, TRAINING_KEYS):
+            training[key] = text
+        elif key in _SECTIONS and isinstance(section := parse_yaml(text, f"--{key}"), Mapping):
+            kept.append(f"--{key}={as_text(without_training(section, _SECTIONS[key]))}")
+        else:
+            kept.append(argument)
+    return kept, training
+
+
+def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, Any], arguments: Sequence[str]) -> None:
+    """Some of the radio's numbers come from the data or the network in ``fit``. They must not be guessed."""
+    if str(settings["data.weighting"]).strip().lower() != "equal":
+        raise InputError(
+            f"data.weighting = {settings['data.weighting']} is refused: link has no data to weigh the clients by. "
+            "Add --data.weighting equal to study equal weights."
+        )
+    partition = str(flatten(training).get("data.partition"))
+    if partition.rpartition(".")[2] == "Natural" and "data.num_clients" not in map(flag_name, arguments):
+        raise InputError(
+            "data.partition = Natural is refused: it takes the number of clients from the data, which link does "
+            "not read. Add --data.num_clients with that number."
+        )
+    sized_by = [key for key, value in training.items() if _is_under(key, _SIZE_KEYS) and value is not None]
+    if sized_by and settings["dimension"] is None and settings["model.power.convention"] == "per_vector":
+        raise InputError(
+            f"{sized_by[0]} is refused without --dimension: under model.power.convention = per_vector the noise "
+            "grows with the number of trained weights, and link builds no network. Add --dimension with that number."
+        )

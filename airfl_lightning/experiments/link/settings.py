@@ -1,0 +1,118 @@
+"""From flags to the radio that ``fit`` would build from them."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jsonargparse import ArgumentParser, Namespace, set_parsing_settings
+
+from airfl_lightning.base.checks import NUM_CLIENTS, ROUNDS, SEED, Range
+from airfl_lightning.base.federation import Federation
+from airfl_lightning.config.classes import DEFAULT_CLASSES
+from airfl_lightning.config.keys import flatten
+from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS, refuse_what_needs_data, split_off_training
+from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Scheme
+from airfl_lightning.wireless.radio import Radio
+
+# The size of the network that `fit` trains by default, 784-200-200-10.
+DEFAULT_DIMENSION = 199_210
+
+_CLASSES = {key: path for key, path in DEFAULT_CLASSES.items() if key not in TRAINING_KEYS}
+_GROUPS = ("model", "model.channel", "model.power", "data")
+
+
+@dataclass
+class _Model:
+    """The radio.
+
+    Args:
+        channel: Where the clients are, how they fade, and what they know of it.
+        power: What a client may spend.
+        scheme: How clients precode and the server scales: a built-in name, or a class path.
+    """
+
+    channel: Channel = Channel()  # noqa: RUF009
+    power: PowerBudget = PowerBudget()  # noqa: RUF009
+    scheme: Scheme | None = None
+
+
+@dataclass
+class _Clients:
+    """The clients.
+
+    Args:
+        num_clients: K.
+        clients_per_round: m, the number drawn for each round; by default all.
+        weighting: Only equal, since there is no data.
+    """
+
+    num_clients: int = 10
+    clients_per_round: int | None = None
+    weighting: str = "equal"
+
+
+@functools.cache
+def _parser() -> ArgumentParser:
+    set_parsing_settings(config_read_mode_fsspec_enabled=False)
+    parser = ArgumentParser(
+        prog="airfl link",
+        usage="airfl link [--json] [flags]\n       airfl link SWEEP.yaml --out DIR [--json] [flags]",
+        description="Simulate the radio alone, and print its aggregation error per unit G². --json prints one object "
+        "instead. With a sweep file, do that for each point, and write a table and figures into DIR.",
+        **PARSER_OPTIONS,
+    )
+    parser.add_argument("-c", "--config", action="config", help="A YAML file, which may be one of fit.")
+    parser.add_argument("--seed_everything", type=int, default=0, help="Decides every random draw, as in fit.")
+    parser.add_argument("--rounds", type=int, default=10_000, help="How many rounds to simulate.")
+    parser.add_argument(
+        "--dimension", type=int | None, help=f"d, the entries that a client sends; by default {DEFAULT_DIMENSION:,}."
+    )
+    parser.add_class_arguments(_Model, "model")
+    parser.add_class_arguments(_Clients, "data")
+    return parser
+
+
+@dataclass(frozen=True)
+class Point:
+    """One simulation, as parsed. ``settings`` holds all of its values by dotted key."""
+
+    settings: dict[str, Any]
+    _config: Namespace
+
+    @property
+    def rounds(self) -> int:
+        return self.settings["rounds"]
+
+    def build_radio(self) -> Radio:
+        seed = SEED.check_whole("seed_everything", self.settings["seed_everything"])
+        dimension = Range(1, 10**12).check_whole("dimension", self.settings["dimension"])
+        objects = instantiate(_parser(), self._config)
+        model, clients = objects.model, objects.data
+        total = NUM_CLIENTS.check_whole("data.num_clients", clients.num_clients)
+        drawn = total if clients.clients_per_round is None else clients.clients_per_round
+        Range(1, total, "the number of clients").check_whole("data.clients_per_round", drawn)
+        layer = AirComp(model.channel, model.power, model.scheme, seed)
+        layer.prepare(total, dimension, Federation(np.full(total, 1 / total), drawn, seed))
+        if not layer.radio.claims.is_linear:
+            raise InputError(
+                f"model.scheme = {type(model.scheme).__name__} is refused: it encodes or decodes the entries, so its "
+                "error depends on the gradients, and link has none. Measure it with fit."
+            )
+        return layer.radio
+
+
+def read_point(arguments: Sequence[str]) -> Point:
+    """From flags that ``normalize_arguments`` has seen."""
+    own, training = split_off_training(arguments)
+    with explaining(parser := _parser()):
+        config = parser.parse_args([*(f"--{key}={path}" for key, path in _CLASSES.items()), *own])
+        settings = flatten(as_plain_data(parser, config, (*_GROUPS, *_CLASSES)))
+    ROUNDS.check_whole("rounds", settings["rounds"])
+    refuse_what_needs_data(settings, training, own)
+    if settings["dimension"] is None:
+        settings["dimension"] = DEFAULT_DIMENSION
+    return Point(settings, config)

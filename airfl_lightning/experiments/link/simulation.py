@@ -1,0 +1,150 @@
+"""The aggregation error of a radio, for orthogonal gradients of the norm G.
+
+Their cross terms vanish, so ‖Σ_k (w_k − q_k) g_k‖²/G² = Σ_k (w_k − q_k)², and no gradient is ever formed. The noise
+enters with its mean energy, which leaves only the fading to chance.
+"""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
+from airfl_lightning.experiments.results.statistics import Interval
+from airfl_lightning.wireless.radio import Radio
+from airfl_lightning.wireless.transmissions import Transmissions
+
+BUDGET = ("misalignment", "csi", "noise")
+CLOSED_FORMS = ("expected", "bound")
+_COLUMNS = ("divergence", *BUDGET, *CLOSED_FORMS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Means over the rounds, per unit G². What does not exist is NaN.
+
+    Attributes:
+        means: The parts of the error budget, and the closed forms.
+        xi: E ξ_k, [K], over the rounds in which the client was drawn.
+        mean_power: [K], its mean share of the budget in those rounds.
+        peak_power: The largest share that any client spent in any round.
+        notes: Why a value is missing, or cannot be trusted.
+    """
+
+    divergence: Interval
+    means: dict[str, float]
+    xi: Interval
+    mean_power: np.ndarray
+    peak_power: float
+    distances_m: np.ndarray
+    threshold: float | None
+    is_unbiased: bool
+    notes: list[str]
+
+    def as_json(self) -> dict[str, Any]:
+        numbers = {
+            **dict(zip(("divergence", "divergence_low", "divergence_high"), self.divergence, strict=True)),
+            **self.means,
+            "largest_mean_power": np.fmax.reduce(self.mean_power),
+            "peak_power": self.peak_power,
+            "threshold": self.threshold,
+            **dict(zip(("mean_xi", "mean_xi_low", "mean_xi_high"), self.xi, strict=True)),
+            "mean_power": self.mean_power,
+            "distances_m": self.distances_m,
+        }
+        arrays = {name: np.asarray(value, dtype=float) for name, value in numbers.items()}
+        plain = {name: np.where(np.isfinite(array), array.astype(object), None) for name, array in arrays.items()}
+        return {name: array.tolist() for name, array in plain.items()} | {
+            "unbiased": self.is_unbiased,
+            "notes": self.notes,
+        }
+
+
+def progress_bar(rounds: int) -> tqdm:
+    """It appears once the wait is long enough to notice. A log file gets a line now and then."""
+    return tqdm(total=rounds, unit=" rounds", delay=2, leave=False, mininterval=0.1 if sys.stderr.isatty() else 10)
+
+
+def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambda rounds: None) -> Result:
+    """The rounds 1 to ``rounds`` of ``fit``."""
+    num_clients, block_shares = radio.link.num_clients, radio.block_sizes / radio.link.dimension
+    # A replayed row of a recording is no new evidence, so it joins the batch of its first use.
+    period = radio.medium.period
+    distinct_rounds = min(rounds, period or rounds)
+    num_batches = count_batches(distinct_rounds, radio.medium.round_correlation, num_clients, period is not None)
+    errors = BatchMeans(num_batches, len(_COLUMNS))
+    xi, power = BatchMeans(num_batches, num_clients), BatchMeans(1, num_clients)
+    tail, peak_power = Tail(distinct_rounds), math.nan
+
+    for first in range(0, rounds, radio.rounds_at_once):
+        positions = np.arange(first, min(first + radio.rounds_at_once, rounds))
+        sent = radio.transmit(range(first + 1, first + 1 + len(positions)))
+        batches = positions % distinct_rounds * num_batches // distinct_rounds
+        columns = _errors(sent, block_shares)
+        errors.add(batches, np.arange(len(_COLUMNS)), columns)
+        tail.add(columns[positions < distinct_rounds, 0])
+        xi.add(batches, sent.clients, sent.weights @ block_shares / sent.targets)
+        if radio.scheme.over_the_air:
+            shares = sent.power_shares @ block_shares
+            power.add(np.zeros_like(batches), sent.clients, shares)
+            peak_power = np.fmax(peak_power, shares.max())
+        advance(len(positions))
+
+    intervals = errors.intervals()
+    means = dict(zip(_COLUMNS, intervals.mean.tolist(), strict=True))
+    divergence = Interval(means.pop("divergence"), float(intervals.low[0].clip(min=0)), float(intervals.high[0]))
+    if radio.claims.is_exact:
+        means["expected"] = 0.0
+    return Result(
+        divergence=divergence,
+        means=means,
+        xi=xi.intervals(),
+        mean_power=power.intervals().mean,
+        peak_power=peak_power,
+        distances_m=radio.link.distances_m,
+        threshold=radio.scheme.threshold,
+        is_unbiased=radio.claims.is_unbiased,
+        notes=_notes(radio, divergence, means["expected"], tail.exponent(), replays=rounds > distinct_rounds),
+    )
+
+
+def _errors(sent: Transmissions, block_shares: np.ndarray) -> np.ndarray:
+    """[R, columns]. A sub-channel carries a share of each gradient's energy in proportion to its entries."""
+
+    def energy(differences: np.ndarray) -> np.ndarray:
+        return np.square(differences).sum(1) @ block_shares
+
+    targets, absent = sent.targets[..., None], np.full(len(sent.rounds), np.nan)
+    return np.column_stack(
+        [
+            energy(sent.weights - targets) + sent.noise_energy,
+            energy(sent.mean_weights - targets),
+            energy(sent.weights - sent.mean_weights),
+            sent.noise_energy,
+            *(absent if closed_form is None else closed_form for closed_form in (sent.expected, sent.bounds)),
+        ]
+    )
+
+
+def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: float, replays: bool) -> list[str]:
+    notes = []
+    if reason := radio.claims.empty.get("expected"):
+        notes.append(f"There is no closed form. {reason}")
+    if math.isnan(divergence.high):
+        notes.append("There is no interval: the rounds are too few to hold two independent stretches of the fading.")
+    if replays:
+        notes.append("The rounds outlast the recording, which is replayed. Only a longer one narrows the interval.")
+    if tail_exponent < 2:  # the variance is infinite
+        notes.append("Rare, deep fades carry much of the divergence, so its interval may be too narrow.")
+    if tail_exponent < 1.4:  # at 1 the mean is, and the exponent is only an estimate
+        notes.append("Its true mean may be far larger, or infinite. Raise the threshold, or add antennas.")
+    if abs(divergence.mean - expected) > 3 * (divergence.high - divergence.mean) + 1e-6 * expected:
+        notes.append(
+            "The closed form lies far outside the interval. Either rounds that matter are too rare to have been "
+            "drawn, or the scheme's formula is wrong."
+        )
+    return notes

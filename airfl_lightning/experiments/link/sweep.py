@@ -1,0 +1,88 @@
+"""``link`` for each point of a sweep file."""
+
+import contextlib
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from airfl_lightning.config.arguments import as_text
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.link.figures import draw
+from airfl_lightning.experiments.link.settings import Point, read_point
+from airfl_lightning.experiments.link.simulation import Result, progress_bar, simulate
+from airfl_lightning.experiments.link.study import SEED_KEY, Study
+from airfl_lightning.experiments.results.files import csv_text, interval_cells
+from airfl_lightning.experiments.sweep.trials import naming_the_trial, trial_arguments
+from airfl_lightning.runs.storage import write_atomically, writing
+
+RECORD_FILE = "link.json"
+
+
+def read_points(definition: Mapping[str, Any], base_dir: Path, overrides: Sequence[str]) -> list[Point]:
+    """Each distinct point once, and checked. Points that differ only in what training reads are the same."""
+    points: dict[str, Point] = {}
+    for flags, arguments in trial_arguments(definition, base_dir, overrides, commands=("link", "fit")):
+        with naming_the_trial(flags):
+            point = read_point(arguments)
+            if points.setdefault(as_text(point.settings), point) is point:
+                point.build_radio()
+    return list(points.values())
+
+
+def run_sweep(points: Sequence[Point], out: Path) -> tuple[Study, dict[str, Any]]:
+    """Write the tables and figures, in place of an earlier sweep's. An interrupted one writes what it has."""
+    earlier = _earlier_files(out)
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    results: list[Result] = []
+    try:
+        with progress_bar(sum(point.rounds for point in points)) as bar:
+            for point in points:
+                results.append(simulate(point.build_radio(), point.rounds, bar.update))
+    except (KeyboardInterrupt, InputError):
+        if results and not earlier:
+            _write(Study(points[: len(results)], results), out, earlier)
+        raise
+    study = Study(points, results)
+    return study, _write(study, out, earlier)
+
+
+def _write(study: Study, out: Path, earlier: Sequence[str]) -> dict[str, Any]:
+    entries = [result.as_json() | {"settings": point.settings} for point, result in study.runs]
+    rows = [
+        {key: entry["settings"].get(key) for key in (*study.keys, SEED_KEY, "rounds")}
+        | {name: value for name, value in entry.items() if not isinstance(value, list | dict)}
+        | {"notes": " ".join(entry["notes"])}
+        for entry in entries
+    ]
+    files = {"link.csv": csv_text(rows).encode()}
+    if study.has_several_seeds:
+        pooled = [
+            each.values | {"seeds": each.seeds} | interval_cells("divergence", each.divergence) | each.means
+            for each in study.settings
+        ]
+        files["link-means.csv"] = csv_text(pooled).encode()
+    files |= draw(study)
+    record = {"files": list(files), "points": entries}
+    with writing(out):
+        for name in earlier:
+            (out / name).unlink(missing_ok=True)
+    # The record first: it tells the next sweep which files are its own.
+    for name, content in ({RECORD_FILE: json.dumps(record).encode()} | files).items():
+        write_atomically(out / name, content)
+    return record
+
+
+def _earlier_files(out: Path) -> list[str]:
+    """The files of the sweep that ``out`` holds, if it holds one."""
+    for folder in (out, *out.parents):
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"out = {out} is refused: {folder} is not a folder")
+    names = [path.name for path in out.glob("link[.-]*") if path.suffix in (".json", ".csv", ".pdf", ".png")]
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        own = json.loads((out / RECORD_FILE).read_bytes())["files"]
+        return [name for name in names if name in own]
+    if names:
+        raise InputError(f"out = {out} is refused: it has a {names[0]} that is not from a sweep. Name another folder.")
+    return []
