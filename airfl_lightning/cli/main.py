@@ -18,6 +18,7 @@ _COMMANDS = {
     "validate": ("train", "validate", "measure a checkpoint on the held-out split"),
     "test": ("train", "test", "the same, with the metrics named test/*"),
     "theory": ("theory", "main", "thresholds and bounds, without training"),
+    "link": ("link", "main", "the aggregation error of the radio alone, without training"),
     "sweep": ("sweep", "main", "a grid or random search, on this machine or on SLURM"),
     "report": ("report", "main", "tables and figures that compare runs"),
     "dashboard": ("dashboard", "main", "a saved W&B workspace that compares runs"),
