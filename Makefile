@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+SITE := -c 'import site; print(site.getsitepackages()[0])'
 
-.PHONY: install run test test-quick lint benchmark
+.PHONY: install install-sionna run test test-quick test-lowest lint benchmark
 
 install: $(READY)
 
@@ -10,6 +11,9 @@ $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
+
+install-sionna: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[sionna]"
 
 run: $(READY)
 	$(BIN)/python -m airfl_lightning fit
@@ -19,6 +23,13 @@ test: $(READY)
 
 test-quick: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
+
+# The quick tests in a second environment, with each direct dependency at its lower bound. It takes the rest from .venv.
+test-lowest: $(READY)
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(BIN)/python $(SITE) > "$$(.venv-lowest/bin/python $(SITE))/main.pth"
+	.venv-lowest/bin/python -m pip install --quiet $$($(BIN)/python .ci/lower_bounds.py torch torchvision)
+	PYTHONPATH="$(CURDIR)" .venv-lowest/bin/python -m pytest -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,7 +1,5 @@
 """`fit` in interactive allocations of the real SLURM."""
 
-import os
-import pty
 import shlex
 import subprocess
 from pathlib import Path
@@ -26,13 +24,9 @@ def _cluster(monkeypatch, tmp_path):
 
 def typed_into(shell, line):
     """Run a line as a user at a terminal would. The shells of the other tasks have no terminal, and end at once."""
-    master, terminal = pty.openpty()
-    try:
-        command = [*shell, "sh", "-c", f"if [ -t 0 ]; then {line} > printed 2>&1; echo $? > status; fi"]
-        subprocess.run(command, stdin=terminal, stdout=terminal, stderr=terminal, timeout=PATIENCE_S, check=True)
-    finally:
-        os.close(master)
-        os.close(terminal)
+    command = [*shell, "sh", "-c", f"if [ -t 0 ]; then {line} > printed 2>&1; echo $? > status; fi"]
+    terminal = ["script", "--quiet", "--return", "--command", shlex.join(command), "/dev/null"]
+    subprocess.run(terminal, stdin=subprocess.DEVNULL, timeout=PATIENCE_S, check=True)
     return int(Path("status").read_text()), Path("printed").read_text()
 
 
