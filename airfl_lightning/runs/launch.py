@@ -15,6 +15,7 @@ from pytorch_lightning.plugins.environments import (
 )
 from pytorch_lightning.utilities import rank_zero_only
 
+from airfl_lightning.base.environment import changed_environment
 from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.errors import InputError
 from airfl_lightning.runs.wandb_place import agent_run_id
@@ -26,7 +27,9 @@ class _SrunTasks(SLURMEnvironment):
     """The tasks of one ``srun``. Lightning's own class refuses ``--ntasks``, and counts the whole allocation."""
 
     def __init__(self) -> None:
-        self.auto_requeue = False  # Lightning's requeueing saves inside the signal handler, in the middle of a round
+        with changed_environment({"SLURM_NTASKS": "1"}):
+            # Lightning's requeueing saves inside the signal handler, in the middle of a round.
+            super().__init__(auto_requeue=False)
 
     @property
     def main_address(self) -> str:

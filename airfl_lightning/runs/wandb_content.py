@@ -13,10 +13,6 @@ from airfl_lightning.runs.metrics import Row, read_metrics
 _CHART_POINTS = 200
 
 
-def wandb_config(config: Mapping[str, Any], threshold: float | None) -> dict[str, Any]:
-    return {}
-
-
 def run_config(folder: RunFolder) -> dict[str, Any]:
     """Short keys to group and filter by, and every flag under ``flags``. A key that W&B plots is a number or None."""
     flags, summary = with_later_keys(flatten(folder.read_config() or {})), folder.read_summary() or {}

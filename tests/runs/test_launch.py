@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import pytorch_lightning as pl
 from pytorch_lightning.utilities import rank_zero_only
 from support import fit, metrics, summary
 
@@ -63,6 +64,18 @@ def test_a_lone_process_in_a_larger_allocation_trains(tiny, slurm, variables):
 def test_a_rank_in_the_environment_without_a_launcher_does_not_silence_the_metrics(tiny, monkeypatch):
     monkeypatch.setattr(rank_zero_only, "rank", 1)  # as Lightning sets it when it is imported with RANK=1
     assert [row["round"] for row in metrics(fit("run", *tiny, "--trainer.max_steps=2"))] == [1, 2]
+
+
+class Silencer(pl.Callback):
+    def on_train_start(self, *arguments):
+        rank_zero_only.rank = 1
+
+
+def test_a_run_that_lost_its_metrics_is_not_finished(tiny, monkeypatch, capsys):
+    monkeypatch.setattr(rank_zero_only, "rank", 0)  # restored afterwards
+    fit("run", *tiny, f"--trainer.callbacks+={__name__}.Silencer", status=1)
+    assert summary("run")["status"] == "failed"
+    assert "lacks round 20" in capsys.readouterr().err
 
 
 def test_the_tasks_meet_at_a_node_of_their_own_step(slurm, monkeypatch):

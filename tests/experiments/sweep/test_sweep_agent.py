@@ -3,17 +3,21 @@
 import json
 import os
 import queue
+import signal
 import sys
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
+import wandb
 import yaml
-from support import CHECKOUT, summary, wandb_pieces
+from support import CHECKOUT, metrics, summary
 from sweep_support import write_sweep
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args, load_sweep_config
 from wandb.wandb_agent import Agent
+from wandb_support import mishap, wandb_pieces
 
+from airfl_lightning.cli.main import main
 from airfl_lightning.config.arguments import normalize_arguments
 from airfl_lightning.config.keys import flatten
 from airfl_lightning.config.parser import run_cli
@@ -50,6 +54,43 @@ def test_the_command_of_an_agent_runs_and_joins_its_run():
     assert [piece["config"][key] for key in ("threshold", "noise_dbm", "seed")] == [1.0, -20, 4]
     assert any(definition["metric"]["name"] in row for row in piece["history"])
     assert (summary(folder)["status"], summary(folder)["rounds"]) == ("finished", 3)
+
+
+@pytest.fixture
+def under_an_agent(monkeypatch):
+    wandb.teardown()  # W&B reads its environment once
+    monkeypatch.setenv("WANDB_SWEEP_ID", "sweep123")
+    monkeypatch.setenv("WANDB_RUN_ID", "run456")
+    yield
+    wandb.teardown()
+
+
+def was_preempted(piece):
+    return any(record.HasField("preempting") for record in piece["records"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "status"), [(["--model.learning_rate=1e6"], "diverged"), (mishap("SIGTERM"), "interrupted")]
+)
+def test_an_agent_does_not_count_a_diverged_or_pruned_trial_as_a_failure(tiny, under_an_agent, flags, status):
+    assert main(["fit", *tiny, "--wandb.mode=offline", *flags]) == 0  # an agent counts every status above 0
+    (folder,) = Path("runs").iterdir()
+    assert summary(folder)["status"] == status
+    assert not was_preempted(*wandb_pieces(folder))
+
+
+@pytest.mark.slow
+def test_a_preempted_trial_asks_to_be_handed_out_again_and_then_resumes(tiny, under_an_agent, capsys):
+    command = ["fit", *tiny, "--wandb.mode=offline", *mishap("SIGUSR1")]
+    assert main(command) == 128 + signal.SIGUSR1
+    (folder,) = Path("runs").iterdir()
+    assert was_preempted(*wandb_pieces(folder))
+    assert main(command) == 0
+    assert "Resuming after round 14" in capsys.readouterr().out
+    assert [row["round"] for row in metrics(folder)] == list(range(1, 21))
+    assert main([*command, "--seed_everything=1"]) == 0  # a script may fit several times in one trial
+    assert len(list(Path("runs").iterdir())) == 2
 
 
 @pytest.mark.slow
