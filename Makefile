@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 SITE := -c 'import site; print(site.getsitepackages()[0])'
 
-.PHONY: install install-sionna run test test-quick test-lowest lint benchmark
+.PHONY: install install-sionna run test test-quick test-lowest lint notebook benchmark
 
 install: $(READY)
 
@@ -35,6 +35,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+notebook: $(READY)
+	$(BIN)/jupytext --to notebook --update docs/tutorial.md
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
