@@ -86,8 +86,9 @@ def test_a_preempted_trial_asks_to_be_handed_out_again_and_then_resumes(tiny, un
     assert main(command) == 128 + signal.SIGUSR1
     (folder,) = Path("runs").iterdir()
     assert was_preempted(*wandb_pieces(folder))
+    saved = summary(folder)["rounds"]
     assert main(command) == 0
-    assert "Resuming after round 14" in capsys.readouterr().out
+    assert f"Resuming after round {saved}." in capsys.readouterr().out
     assert [row["round"] for row in metrics(folder)] == list(range(1, 21))
     assert main([*command, "--seed_everything=1"]) == 0  # a script may fit several times in one trial
     assert len(list(Path("runs").iterdir())) == 2

@@ -88,4 +88,4 @@ def test_a_stalled_upload_leaves_a_warned_job_the_time_to_requeue(tracked, servi
     assert not service.histories
     service.stalls = False
     sync(capsys.readouterr().err)
-    assert list(service.rounds().values()) == [list(range(1, 15))]
+    assert list(service.rounds().values()) == [[row["round"] for row in support.metrics("run")]]
