@@ -23,10 +23,10 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--out", type=Path)
     given, rest = parser.parse_known_args(arguments)
-    file = rest.pop(0) if rest and not rest[0].startswith("-") else None
+    file = _pop_file(rest)
     flags = normalize_arguments(rest)
     refuse_training_flags(flags)
-    if file is None and given.out is None:
+    if (file is None and given.out is None) or {"-h", "--help"} & set(flags):
         _run_one(read_point(flags), given.json)
     elif file is None or given.out is None:
         raise InputError(
@@ -36,6 +36,16 @@ def main(arguments: Sequence[str]) -> int:
     else:
         _run_sweep(Path(file).expanduser(), flags, given.out.expanduser(), given.json)
     return 0
+
+
+def _pop_file(arguments: list[str]) -> str | None:
+    """The first argument that is neither a flag nor a flag's value."""
+    for index, argument in enumerate(arguments):
+        before = arguments[index - 1] if index else ""
+        awaits_value = before == "-c" or (before.startswith("--") and "=" not in before)
+        if not awaits_value and not argument.startswith("-"):
+            return arguments.pop(index)
+    return None
 
 
 def _run_one(point: Point, as_json: bool) -> None:

@@ -63,7 +63,7 @@ def _against(study: Study, key: str, curves: Sequence[list[Setting]]) -> Figure:
             closed_forms = [setting.means["expected"] for setting in curve]
             axes.plot(positions, closed_forms, **style | {"marker": ""})
             drawn = style | {"linestyle": ""}
-            figures.draw_means(axes, positions, [setting.divergence for setting in curve], **drawn)
+            figures.draw_means(axes, positions, [setting.divergence for setting in curve], sideways=False, **drawn)
             label = study.describe(curve[0], without=key) or "simulated"
             (handle,) = axes.plot([], [], **(drawn if np.isnan(closed_forms).all() else style))
         else:
@@ -102,7 +102,7 @@ def _budget(study: Study, settings: Sequence[Setting]) -> Figure:
         widths = [setting.means[part] for setting in settings]
         axes.barh(rows, widths, left=left, label=name, color=figures.series_style(index)["color"])
         left = left + widths
-    style = {"color": "black", "linestyle": "", "marker": ".", "label": "divergence, with its 95% interval"}
+    style = figures.series_style(0, color="black", linestyle="", marker=".", label="divergence, with its 95% interval")
     figures.draw_means(axes, rows, [setting.divergence for setting in settings], sideways=True, **style)
     axes.set_yticks(rows, [_label(study.describe(setting), 80) for setting in settings])
     axes.set(xlabel=f"{_DIVERGENCE}, simulated", xlim=(0, None), ylim=(len(settings) - 0.4, -0.6))

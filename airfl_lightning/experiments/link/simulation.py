@@ -19,8 +19,8 @@ from airfl_lightning.wireless.radio import Radio
 from airfl_lightning.wireless.transmissions import Transmissions
 
 BUDGET = ("misalignment", "csi", "noise")
-CLOSED_FORMS = ("expected", "bound")
-_COLUMNS = ("divergence", *BUDGET, *CLOSED_FORMS)
+_COLUMNS = ("divergence", *BUDGET, "expected", "bound")
+_FEW_ROUNDS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,12 +56,9 @@ class Result:
             "mean_power": self.mean_power,
             "distances_m": self.distances_m,
         }
-        arrays = {name: np.asarray(value, dtype=float) for name, value in numbers.items()}
-        plain = {name: np.where(np.isfinite(array), array.astype(object), None) for name, array in arrays.items()}
-        return {name: array.tolist() for name, array in plain.items()} | {
-            "unbiased": self.is_unbiased,
-            "notes": self.notes,
-        }
+        # A masked entry becomes None.
+        plain = {name: np.ma.masked_invalid(np.array(value, dtype=float)).tolist() for name, value in numbers.items()}
+        return plain | {"unbiased": self.is_unbiased, "notes": self.notes}
 
 
 def progress_bar(rounds: int) -> tqdm:
@@ -108,7 +105,7 @@ def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambd
         distances_m=radio.link.distances_m,
         threshold=radio.scheme.threshold,
         is_unbiased=radio.claims.is_unbiased,
-        notes=_notes(radio, divergence, means["expected"], tail.exponent(), replays=rounds > distinct_rounds),
+        notes=_notes(radio, divergence, means["expected"], tail.exponent(), rounds),
     )
 
 
@@ -130,13 +127,15 @@ def _errors(sent: Transmissions, block_shares: np.ndarray) -> np.ndarray:
     )
 
 
-def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: float, replays: bool) -> list[str]:
+def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: float, rounds: int) -> list[str]:
     notes = []
     if reason := radio.claims.empty.get("expected"):
         notes.append(f"There is no closed form. {reason}")
     if math.isnan(divergence.high):
         notes.append("There is no interval: the rounds are too few to hold two independent stretches of the fading.")
-    if replays:
+    elif rounds < _FEW_ROUNDS and not radio.claims.is_exact:
+        notes.append(f"The errors are skewed, so an interval from fewer than {_FEW_ROUNDS} rounds is often too narrow.")
+    if rounds > (radio.medium.period or rounds):
         notes.append("The rounds outlast the recording, which is replayed. Only a longer one narrows the interval.")
     if tail_exponent < 2:  # the variance is infinite
         notes.append("Rare, deep fades carry much of the divergence, so its interval may be too narrow.")

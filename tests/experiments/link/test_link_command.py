@@ -75,6 +75,7 @@ def test_the_table_shows_the_numbers_and_the_bias(capsys):
     nearest = result["distances_m"].index(min(result["distances_m"]))
     assert f"{result['divergence']:#.4g} ({result['divergence_low']:#.4g} to " in table
     assert f"{result['mean_xi'][nearest] - 1:+.3f} ± " in table
+    assert "fewer than 100 rounds" in table
     assert "12 of the 40 clients" in table
     assert "FullPower does not claim to be unbiased" in table
 

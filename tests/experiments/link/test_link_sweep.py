@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slow
 def sweep_file(parameters, **rest):
     grid = {key: {"values": values} for key, values in parameters.items()}
     Path("sweep.yaml").write_text(yaml.safe_dump({"method": "grid", "parameters": grid, **rest}))
-    return "sweep.yaml", "--out=out", "--rounds=30"
+    return "--rounds", "30", "sweep.yaml", "--out=out"
 
 
 def table(name):
