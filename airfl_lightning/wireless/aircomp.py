@@ -163,9 +163,9 @@ class AirComp(nn.Module):
 
         # Recovery.
         estimate = self._codec.decode(air.signal, plan.round_index)
-        found = (
-            observer.finish(estimate, squared_norms, squared_bound, symbol_energy, sum_over_ranks) if observer else {}
-        )
+        divergences = {}
+        if observer:
+            divergences = observer.finish(estimate, squared_norms, squared_bound, symbol_energy, sum_over_ranks)
         return Reception(
             estimate=estimate,
             clients=plan.clients,
@@ -174,7 +174,7 @@ class AirComp(nn.Module):
             gradient_bound=squared_bound.sqrt(),
             active_clients=plan.active_clients,
             power_shares=self._power_shares(sent, symbol_energy, plan.round_index),
-            **found,
+            **divergences,
         )
 
     def _largest_energies(self, squared_norms: Tensor) -> tuple[Tensor, Tensor]:

@@ -47,7 +47,7 @@ class Radio:
         check_setting(scheme, self.link, self.medium)
         scheme.prepare(self.link)
         self.claims = Claims(scheme, self.link, self.medium)
-        if not np.array_equal(*(self.transmit(range(1)).weights for _ in range(2))):
+        if not np.array_equal(self.transmit(range(1)).weights, self.transmit(range(1)).weights):
             raise InputError(
                 f"model.scheme = {type(scheme).__name__} is refused: `precode` gave two answers for the "
                 "same estimates, so a run could be neither repeated nor shared among processes"
@@ -91,7 +91,7 @@ class Radio:
             power_shares=np.minimum((beta.real**2 + beta.imag**2) / link.budget, 1),
             noise_deviations=deviations,
             noise_energy=noise_energy,
-            has_update=scales.any(1),
+            has_update=np.count_nonzero(scales, axis=1) > 0,
             variances=None if xi_variances is None else targets**2 * xi_variances,
             shared_variance=shared_variance,
             predicted_noise=predicted_noise,

@@ -54,23 +54,18 @@ class Superposition:
             squared_norms, sent = self.per_client[:, clients]
             energies = chunk.block_squared_norms(1 if self._codec.encodes else plan.weights.shape[1]).to(sent.dtype)
             torch.sum(energies, 1, out=squared_norms)
-            shrink = self._clip(energies, squared_norms)
+            shrink = None
+            if self._clip_norm is not None:
+                shrink = (self._clip_norm / squared_norms.sqrt()).clamp(max=1)[:, None]
+                energies, shrink = energies * shrink.square(), shrink.to(self.signal.dtype)
+                squared_norms.clamp_(max=self._clip_norm**2)
             if self._codec.encodes:
                 sent.copy_(self._add_symbols(chunk.rows() if shrink is None else chunk.rows() * shrink, clients))
             else:
-                torch.sum(energies.mul_(plan.power_shares[clients]), 1, out=sent)
+                torch.sum(energies * plan.power_shares[clients], 1, out=sent)
                 _add_weighted_sum(chunk, plan.weights, shrink, self.signal)
             for weights, total in self._taps:
                 _add_weighted_sum(chunk, weights, shrink, total)
-
-    def _clip(self, energies: Tensor, squared_norms: Tensor) -> Tensor | None:
-        """Clip the blocks' energies [C, S] and their sums [C] in place. Returns the gradients' factors [C, 1]."""
-        if self._clip_norm is None:
-            return None
-        shrink = (self._clip_norm / squared_norms.sqrt()).clamp(max=1)[:, None]
-        energies *= shrink.square()
-        squared_norms.clamp_(max=self._clip_norm**2)
-        return shrink.to(self.signal.dtype)
 
     def _add_symbols(self, rows: Tensor, clients: slice) -> Tensor:
         """Send the rows entry by entry, and return the energies [C]."""

@@ -90,6 +90,7 @@ def test_the_budget_is_zero_without_a_channel_and_empty_for_a_scheme_that_is_not
 
 @pytest.mark.parametrize("name", UNBIASED[:2])
 @pytest.mark.parametrize("law", ["Rayleigh", "Rician"])
+@pytest.mark.slow
 def test_a_misjudged_rho_and_a_phase_error_shrink_the_weights_as_the_model_says(name, law):
     layer = wide_layer(name, "listed rho", law=law, assumed_rho=0.9, phase_error_deg=40)
     _, true, believed = correlations(layer.channel, layer.link.gains[:, 0], layer.link.noise_w)

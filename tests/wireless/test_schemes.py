@@ -87,6 +87,7 @@ def test_a_round_has_the_same_bits_whatever_rounds_are_planned_with_it(name, set
 
 
 @given(st.integers(0, 1000), st.floats(-90, 10), st.booleans())
+@pytest.mark.slow
 def test_mse_optimal_control_is_no_worse_than_a_numerical_search(seed, noise_dbm, is_weighted):
     layer = make_layer("MSEOptimal", noise_dbm=noise_dbm, **{"federation": federation()} if is_weighted else {})
     link, estimates = layer.link, layer.channel.draw_fading(seed, 1, 5).estimates
