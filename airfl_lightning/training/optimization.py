@@ -79,5 +79,5 @@ def schedule_after_round(trainer: pl.Trainer) -> None:
 
 def schedule_after_validation(trainer: pl.Trainer, monitor: str | None) -> None:
     # Not after the extra validation at the end: an extended run would differ from one that never stopped.
-    if monitor and trainer.global_step % trainer.val_check_interval == 0:  # type: ignore[operator]
+    if monitor and trainer.global_step % trainer.val_check_interval == 0:
         trainer.lr_scheduler_configs[0].scheduler.step(float(trainer.callback_metrics[monitor]))  # type: ignore[arg-type]
