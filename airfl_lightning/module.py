@@ -240,13 +240,15 @@ class AirFLModule(pl.LightningModule):
     def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, stage: str = "fit") -> None:
         """Build and check all that depends on the data. The command line does so before it writes a file."""
         trainer_rules.check_trainer(trainer, self)
-        self.preparation.for_evaluation(self, trainer, data)
+        with self.preparation.warning_once():
+            self.preparation.for_evaluation(self, trainer, data)
+            if stage == "fit":
+                trainer_rules.check_schedule(trainer)
+                self.preparation.for_training(self, trainer, data)
         if stage == "fit" or self.standardization is None:
             self.standardization = data.data.standardization
         if stage != "fit":
             return
-        trainer_rules.check_schedule(trainer)
-        self.preparation.for_training(self, trainer, data)
         scheduler = self._make_optimizer().get("lr_scheduler", {}).get("scheduler")
         self._scheduled_column = optimization.check_scheduler(scheduler, trainer, self.metric, self.metric_goal)
         held_out = [f"val/{name}" for name in (*self.task.metrics(data.data.num_outputs), "loss")]

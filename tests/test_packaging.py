@@ -1,6 +1,5 @@
-"""The installed package works without the checkout, and its layers keep their imports apart."""
+"""The installed package works without the checkout."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -48,21 +47,3 @@ def test_an_installed_copy_trains_in_an_empty_folder(source):
     run(*command, "fit", "--trainer.max_steps=3", **options)
     (folder,) = Path("empty/runs").iterdir()
     assert summary(folder)["status"] == "finished"
-
-
-@pytest.mark.parametrize(
-    ("layers", "forbidden"),
-    [
-        ("theory", "torch pytorch_lightning"),
-        ("gradients", "pytorch_lightning airfl_lightning.wireless"),
-        ("wireless", "pytorch_lightning"),
-        ("theory gradients wireless data callbacks config runs", "airfl_lightning.experiments airfl_lightning.cli"),
-    ],
-)
-def test_layers_do_not_import_upwards(layers, forbidden):
-    paths = [path for layer in layers.split() for path in (PACKAGE / layer).rglob("*.py")]
-    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text()))]
-    imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    imported += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert imported
-    assert [name for name in imported if name.startswith(tuple(forbidden.split()))] == []

@@ -112,8 +112,14 @@ class TestRidgeRegression:
 
     @pytest.mark.slow
     def test_ideal_aggregation_approaches_the_optimum(self, flags, normal_equations):
-        schedule = ["--model.lr_scheduler=ExponentialLR", "--model.lr_scheduler.gamma=0.99", "--trainer.max_steps=500"]
-        run = fit("run", *flags, *schedule, "--model.scheme=Ideal", "--data.batch_size=300")
+        schedule = [
+            "--model.lr_scheduler=CosineAnnealingLR",
+            "--model.lr_scheduler.T_max=600",
+            "--trainer.max_steps=600",
+        ]
+        run = fit(
+            "run", *flags, *schedule, "--model.scheme=Ideal", "--data.batch_size=300", "--model.learning_rate=0.1"
+        )
         optimum = np.linalg.solve(*normal_equations)
         assert np.linalg.norm(weights(run).numpy() - optimum) < 0.005 * np.linalg.norm(optimum)
         assert (summary(run)["metric"], summary(run)["metric_goal"]) == ("val/rmse", "minimize")

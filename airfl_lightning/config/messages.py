@@ -8,10 +8,10 @@ from pkgutil import resolve_name
 from jsonargparse import ArgumentParser
 
 from airfl_lightning.base.checks import PRECISIONS, suggestion
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.base.user_errors import causes, quote, users_line
 from airfl_lightning.config.arguments import flag_name
 from airfl_lightning.config.classes import built_in_names
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError
 
 _KINDS = {

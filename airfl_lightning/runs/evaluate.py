@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from airfl_lightning.base.keys import refuse_changes
 from airfl_lightning.config.arguments import normalize_arguments
-from airfl_lightning.config.keys import refuse_changes
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.errors import InputError
 from airfl_lightning.runs.checkpoints import read_checkpoint

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from airfl_lightning.base.keys import affects_numbers, inheritable, refuse_changes
 from airfl_lightning.config.arguments import as_text, flag_name, normalize_arguments
-from airfl_lightning.config.keys import affects_numbers, inheritable, refuse_changes
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.errors import InputError
 from airfl_lightning.runs.checkpoints import read_checkpoint

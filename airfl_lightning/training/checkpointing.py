@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from airfl_lightning.adapters.lightning import continue_after
-from airfl_lightning.config.keys import changed_keys
+from airfl_lightning.base.keys import changed_keys
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError
 from airfl_lightning.training.settings import flat_settings, rebuildable, stored_settings

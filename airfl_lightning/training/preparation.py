@@ -1,5 +1,8 @@
 """All that is built and checked before round 1, once the data is known."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import pytorch_lightning as pl
@@ -39,6 +42,19 @@ class Preparation:
         self.data_shape: dict[str, Any] = {}
         self.unkept_layers: list[nn.Module] = []
         self._proved_for: object = None
+        self._warned: set[str] = set()
+
+    @contextmanager
+    def warning_once(self) -> Iterator[None]:
+        """Every inspection finds the same things again."""
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                yield
+        finally:
+            for warning in caught:
+                if str(warning.message) not in self._warned:
+                    self._warned.add(str(warning.message))
+                    warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
 
     def build(self, module: "AirFLModule", input_shape: list[int], num_classes: int, is_integer: bool = False) -> None:
         network = module.network

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from airfl_lightning.config.keys import flatten
+from airfl_lightning.base.keys import flatten
 
 _PACKAGE = "airfl_lightning."
 _GROUPS = ("model.channel", "model.power")  # on the command line they hold keys, and name no class

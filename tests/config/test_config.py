@@ -7,9 +7,9 @@ import pytest
 import yaml
 from support import CHECKOUT, airfl, fit, summary
 
+from airfl_lightning.base.keys import LATER_KEYS, flatten
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.arguments import normalize_arguments
-from airfl_lightning.config.keys import LATER_KEYS, flatten
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.runs.fit import Run
 

@@ -114,8 +114,8 @@ def warnings_of(*flags):
     ("name", "layer"), [("Probabilities", "softmax"), ("Sigmoids", "sigmoid"), ("LogProbabilities", None)]
 )
 def test_probabilities_in_place_of_logits_get_a_warning(tiny, name, layer):
-    said = re.search(r"end in a (\w+)", warnings_of(*tiny, f"--model.network=own_networks.{name}"))
-    assert (said and said[1]) == layer
+    said = re.findall(r"end in a (\w+)", warnings_of(*tiny, f"--model.network=own_networks.{name}"))
+    assert said == ([layer] if layer else [])
 
 
 @pytest.fixture

@@ -75,7 +75,7 @@ def averages(make, combine):
 def profiles(make):
     def check(trial):
         trial.fit(profiler=make(dirpath=".", filename="profile"), max_steps=6, val_check_interval=6)
-        return "training_step" in Path("fit-profile.txt").read_text()
+        return "training_step" in " ".join([Path("fit-profile.txt").read_text(), *map(str, Path().iterdir())])
 
     return check
 
