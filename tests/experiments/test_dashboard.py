@@ -58,6 +58,7 @@ def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch, capsys)
         ({"WANDB_API_KEY": "short"}, [], "WANDB_API_KEY invalid"),
         ({}, ["--project", "team/airfl"], "Invalid project name"),
         ({}, ["--group", " "], "group is empty"),
+        ({}, ["--metric", "rmse"], "such as val/rmse"),
     ],
 )
 def test_a_refusal_names_its_cause_and_never_prompts(monkeypatch, capsys, environment, flags, cause):

@@ -120,3 +120,18 @@ def test_the_setting_of_a_stored_run_has_the_name_that_its_release_gave_it():
         setting_name(with_later_keys(flatten(stored)), stored["data"]["num_clients"])
         == "TruncatedInversion optimal rho=0.8 K=5 081e4129"
     )
+
+
+def test_the_final_values_and_the_workspace_follow_the_tasks_metric(tracked, service):
+    run_dir = support.fit(
+        "run", *tracked, "--wandb.mode=offline", "--model.task=Regression", "--model.learning_rate=1e-3"
+    )
+    finals, summary = final_summary(wandb_pieces(run_dir)[0]), support.summary(run_dir)
+    assert [finals[f"final/{name}"] for name in ("rmse", "r2", "accuracy")] == [
+        summary["val/rmse"],
+        summary["val/r2"],
+        None,
+    ]
+    assert main(["dashboard", "--metric", summary["metric"]]) == 0
+    (view,) = service.views
+    assert [name in view["spec"] for name in ('"val/rmse"', '"summary:final/rmse"', "accuracy")] == [True, True, False]
