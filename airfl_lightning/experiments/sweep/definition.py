@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from airfl_lightning.base.checks import Range, check_name
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.arguments import as_text, flag_name, normalize_arguments
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.parameters import read_parameters, refuse_unknown_keys
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
-from airfl_lightning.config.keys import affects_numbers
+from airfl_lightning.base.keys import affects_numbers
 
 _ALWAYS_SHOWN = {
     "model.scheme": "",

@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.arguments import as_text, flag_name
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.definition import check_arguments, list_points, point_arguments, shared_arguments
 from airfl_lightning.experiments.sweep.naming import folder_name

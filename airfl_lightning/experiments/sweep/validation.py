@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from airfl_lightning.base.checks import DATASET_NAMES
-from airfl_lightning.config.keys import refuse_changes
+from airfl_lightning.base.keys import refuse_changes
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.attempt import as_a_lone_process
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states

@@ -17,9 +17,9 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command_args, load_sweep_
 from wandb.wandb_agent import Agent
 from wandb_support import mishap, wandb_pieces
 
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.arguments import normalize_arguments
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.experiments.sweep import expand
 

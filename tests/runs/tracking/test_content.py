@@ -8,8 +8,8 @@ import support
 import wandb
 from wandb_support import final_summary, logged_rounds, mishap, wandb_pieces
 
+from airfl_lightning.base.keys import flatten, with_later_keys
 from airfl_lightning.cli.main import main
-from airfl_lightning.config.keys import flatten, with_later_keys
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.wandb_content import setting_name
 
