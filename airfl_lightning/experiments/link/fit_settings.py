@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.arguments import as_text, flag_name
 from airfl_lightning.config.files import parse_yaml
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.errors import InputError
 
 # A key that is neither here nor in the parser is refused, so that a misspelt one cannot pass for one of these.

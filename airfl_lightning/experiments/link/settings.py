@@ -10,8 +10,8 @@ from jsonargparse import ArgumentParser, Namespace, set_parsing_settings
 
 from airfl_lightning.base.checks import NUM_CLIENTS, ROUNDS, SEED, Range
 from airfl_lightning.base.federation import Federation
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.classes import DEFAULT_CLASSES
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS, refuse_what_needs_data, split_off_training

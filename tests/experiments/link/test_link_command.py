@@ -8,8 +8,8 @@ import pytest
 from link_support import link, refusal
 from support import CHECKOUT
 
+from airfl_lightning.base.keys import flatten
 from airfl_lightning.cli.main import main
-from airfl_lightning.config.keys import flatten
 from airfl_lightning.config.parser import run_cli
 from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS
 from airfl_lightning.experiments.link.settings import DEFAULT_DIMENSION, read_point
