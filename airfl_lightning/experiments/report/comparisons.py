@@ -1,29 +1,38 @@
 """Which settings to compare, and what their seed-by-seed differences allow one to say."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.results.groups import ABSENT, Group, Study, partition
-from airfl_lightning.experiments.results.runs import ACCURACY, MEASURED, ZERO_DIVERGENCE
-from airfl_lightning.experiments.results.statistics import Interval, mean_interval
-from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, POSITIVE, TIE
+from airfl_lightning.experiments.results.runs import MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.statistics import Interval
+from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDECIDED, Region, Sample
 
 _ALL_PAIRS_UP_TO_SETTINGS = 6
 _ALL_PAIRS_UP_TO_VALUES = 12
-_ROUNDING = 1e-6  # results are float32
+_VERDICTS = {HOLDS: "higher", FAILS: "lower", TIE: "tie", UNDECIDED: "undecided"}
+
+
+class Finding(NamedTuple):
+    """a − b or a ÷ b, and whether a is higher."""
+
+    interval: Interval
+    verdict: str
+    is_median: bool
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Setting a against setting b, over the seeds that finished in both.
+    """Setting a against setting b, over the seeds that ended in both.
 
     Attributes:
         keys: Where the two differ.
-        accuracy: a − b.
-        divergence: a ÷ b, a geometric mean, because a seed's geometry scales both. NaN if either is zero.
+        findings: For each quantity that both have.
         caveat: Why a verdict is undecided, or which seeds are unpaired.
     """
 
@@ -31,17 +40,16 @@ class Comparison:
     b: Group
     keys: tuple[str, ...]
     seeds: int
-    accuracy: Interval
-    accuracy_verdict: str
-    divergence: Interval
-    divergence_verdict: str | None
+    findings: dict[Quantity, Finding]
     caveat: str
 
 
-def compare_settings(study: Study) -> list[Comparison]:
-    return [
-        _compare(a, b, keys) for b, a, keys in _pairs(study) if a.by_seed(ACCURACY).keys() & b.by_seed(ACCURACY).keys()
-    ]
+def compare_settings(study: Study, quantities: Sequence[Quantity]) -> list[Comparison]:
+    compared = []
+    for b, a, keys in _pairs(study):
+        if seeds := [run.seed for run in a.ended if run.seed in {other.seed for other in b.ended}]:
+            compared.append(_compare(a, b, keys, seeds, quantities))
+    return compared
 
 
 def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
@@ -63,37 +71,26 @@ def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
             yield first, second, shared
 
 
-def _compare(a: Group, b: Group, keys: tuple[str, ...]) -> Comparison:
-    seeds = sorted(a.by_seed(ACCURACY).keys() & b.by_seed(ACCURACY).keys())
-    accuracies, divergences = (
-        np.array([[group.by_seed(name)[seed] for seed in seeds] for group in (a, b)]) for name in (ACCURACY, MEASURED)
-    )
-    accuracy = mean_interval(accuracies[0] - accuracies[1])
-    has_ratio = (divergences >= ZERO_DIVERGENCE).all()
-    log_ratio = mean_interval(np.log(divergences[0] / divergences[1])) if has_ratio else Interval()
-
-    unpaired = len({run.seed for run in a.runs + b.runs}) - len(seeds)
-    # The seeds that survived say nothing about a setting that diverged on the others.
-    has_diverged = "diverged" in a.left_out + b.left_out
-    accuracy_verdict = _verdict(accuracy, has_diverged)
-    caveats = {
-        "a seed diverged": has_diverged,
-        "one seed": len(seeds) == 1,
-        "no spread to judge by": accuracy_verdict == "undecided" and len(seeds) > 1 and not has_diverged,
-        f"{unpaired} unpaired": unpaired > 0,
-    }
-    caveat = "; ".join(caveat for caveat, applies in caveats.items() if applies)
-    ratio_verdict = _verdict(log_ratio, has_diverged) if log_ratio else None
-    with np.errstate(over="ignore"):
-        return Comparison(
-            a, b, keys, len(seeds), accuracy, accuracy_verdict, Interval(*np.exp(log_ratio)), ratio_verdict, caveat
+def _compare(a: Group, b: Group, keys: tuple[str, ...], seeds: list, quantities: Sequence[Quantity]) -> Comparison:
+    # Which runs fail or end first depends on their results, so the rest are not a fair sample.
+    is_selected = bool(a.left_out or b.left_out)
+    caveats = ["a seed diverged"] if a.count("diverged") or b.count("diverged") else []
+    caveats += ["a seed has not ended"] if is_selected else []
+    findings = {}
+    for quantity in quantities:
+        values = np.array([[group.by_seed(quantity.column)[seed] for seed in seeds] for group in (a, b)])
+        is_zero = quantity.column == MEASURED and (values < ZERO_DIVERGENCE).any()
+        if is_zero or not (a.has(quantity.column) and b.has(quantity.column)):
+            continue
+        sample = Sample.ratios(*values) if quantity.is_ratio else Sample.differences(*values)
+        outcome = sample.outcome(Region(low=int(quantity.is_ratio)))
+        findings[quantity] = Finding(
+            sample.interval(), _VERDICTS[UNDECIDED if is_selected else outcome], sample.needs_median
         )
-
-
-def _verdict(difference: Interval, has_diverged: bool) -> str:
-    if has_diverged or np.isnan(difference.high):
-        return "undecided"
-    if difference.high - difference.mean < _ROUNDING:
-        # Accuracy moves in whole samples, so a few seeds can agree by chance, and their interval is then a point.
-        return "tie" if abs(difference.mean) < _ROUNDING else "undecided"
-    return {HOLDS: "higher", TIE: "tie", FAILS: "lower"}[POSITIVE.outcome(difference)]
+        if sample.needs_median:
+            caveats.append(f"{quantity.name} is a median")
+        if outcome == UNDECIDED and sample.obstacle:
+            caveats.append(sample.obstacle)
+    if unpaired := len({run.seed for run in a.runs + b.runs}) - len(seeds):
+        caveats.append(f"{unpaired} unpaired")
+    return Comparison(a, b, keys, len(seeds), findings, "; ".join(dict.fromkeys(caveats)))

@@ -15,7 +15,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from airfl_lightning.experiments.results.figures import draw_means, panels, plain_text
 from airfl_lightning.experiments.results.groups import Group, partition
-from airfl_lightning.experiments.results.labels import counted
+from airfl_lightning.experiments.results.labels import counted, tally
 from airfl_lightning.experiments.results.statistics import Interval
 
 MAX_SERIES = 8
@@ -34,7 +34,7 @@ class Plot(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A setting's mean at ``position``. It is incomplete if seeds are left out."""
+    """A setting's mean at ``position``. It is incomplete if a seed diverged or is left out."""
 
     position: float
     interval: Interval
@@ -61,6 +61,10 @@ def spread(groups: Sequence[Group], keys: Sequence[str]) -> tuple[list[str], lis
     return legend_keys, parts
 
 
+def with_flaws(label: str, group: Group) -> str:
+    return f"{label} ({tally(group.flaws)})".strip() if group.flaws else label
+
+
 def numbered(name: str, index: int, count: int) -> str:
     return name if count == 1 else f"{name}-{index + 1}"
 
@@ -71,9 +75,9 @@ def wrapped(text: str, width: int = _LINE_CHARACTERS) -> str:
 
 
 def seeds_text(groups: Iterable[Group]) -> str:
-    counts = sorted({len(group.finished) for group in groups} - {0})
+    counts = sorted({len(group.ended) for group in groups} - {0})
     if not counts:
-        return "No finished run."
+        return "No run has ended."
     if counts == [1]:
         return "One seed, so no intervals."
     seeds = counted(counts[0], "seed") if len(counts) == 1 else f"{counts[0]} to {counts[-1]} seeds"
@@ -101,7 +105,9 @@ def draw_band(axes: Axes, curve: pd.DataFrame, style: dict[str, Any], has_band: 
     return axes.plot(curve["mean"], markevery=((len(curve) - 1) % stride, stride), **style)[0]
 
 
-def draw_points(axes: Axes, points: Sequence[Point], style: dict[str, Any], sideways: bool = False) -> Line2D:
+def draw_points(
+    axes: Axes, points: Sequence[Point], style: dict[str, Any], sideways: bool = False, failures_at_top: bool = False
+) -> Line2D:
     """Means with their intervals, joined if ``style`` has a line. Returns the handle for a legend."""
 
     def mark(places: list[tuple[float, float]], **options: Any) -> None:
@@ -111,7 +117,8 @@ def draw_points(axes: Axes, points: Sequence[Point], style: dict[str, Any], side
     line = draw_means(axes, [p.position for p in points], [p.interval for p in points], sideways, **style)
     mark([(p.position, p.interval.mean) for p in points if p.interval and not p.is_complete], mfc="white", zorder=3)
     edge = axes.get_yaxis_transform() if sideways else axes.get_xaxis_transform()  # these have no value
-    mark([(p.position, 0) for p in points if not p.interval], transform=edge, marker="x", markersize=5, clip_on=False)
+    missing = [(p.position, float(failures_at_top)) for p in points if not p.interval]
+    mark(missing, transform=edge, marker="x", markersize=5, clip_on=False)
     return line
 
 
@@ -129,9 +136,11 @@ def marks(points: Iterable[Point]) -> dict[str, Line2D]:
     kinds = {(bool(point.interval), point.is_complete) for point in points}
     entries = {}
     if (True, False) in kinds:
-        entries["seeds left out"] = Line2D([], [], color="black", marker="o", markerfacecolor="white", linestyle="")
+        entries["seeds diverged or left out"] = Line2D(
+            [], [], color="black", marker="o", markerfacecolor="white", linestyle=""
+        )
     if any(not has_mean for has_mean, _ in kinds):
-        entries["no finished run"] = Line2D([], [], color="black", marker="x", linestyle="")
+        entries["no mean: a seed has no result"] = Line2D([], [], color="black", marker="x", linestyle="")
     return entries
 
 
@@ -142,7 +151,7 @@ def keep_within(axes: Axes, low: float, high: float, sideways: bool = False) -> 
     (axes.set_xlim if sideways else axes.set_ylim)(max(start, low - margin), min(end, high + margin))
 
 
-def finish(axes: Axes, entries: Mapping[str, Line2D], name: str, caption: str) -> Plot:
+def finish(axes: Axes, entries: Mapping[str, Artist], name: str, caption: str) -> Plot:
     """Put the legend below the axes, where it hides nothing, and make the figure as much taller."""
     figure = axes.get_figure(root=True)
     assert figure is not None

@@ -4,75 +4,92 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from airfl_lightning.experiments.report.comparisons import Comparison
-from airfl_lightning.experiments.results.files import csv_text, interval_columns
+from airfl_lightning.experiments.report.quantities import DIVERGENCE, FINAL_ACCURACY, Quantity
+from airfl_lightning.experiments.results.files import csv_text, interval_cells, interval_columns
 from airfl_lightning.experiments.results.groups import ABSENT, Study
 from airfl_lightning.experiments.results.labels import tally
-from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, RESULTS, Run
+from airfl_lightning.experiments.results.runs import (
+    BOUND,
+    BOUND_PAPER,
+    BUDGET,
+    RESULTS,
+    ROUNDS_TO_TARGET,
+    TO_TARGET,
+    Run,
+)
+from airfl_lightning.experiments.results.tuning import Choice
 
 TABLE_FILES = ("settings.csv", "comparisons.csv", "runs.csv")
 
 _RATIOS = {"measured_over_bound": BOUND, "measured_over_bound_paper": BOUND_PAPER}
 
-
-def format_tables(study: Study, comparisons: Sequence[Comparison]) -> dict[str, str]:
-    return dict(zip(TABLE_FILES, (_settings(study), _comparisons(comparisons), _runs(study)), strict=True))
+Row = dict[str, Any]
 
 
-def _settings(study: Study) -> str:
-    rows = (
-        [group.number, *_key_cells(group.runs[0], study), len(group.finished), tally(group.left_out)]
-        + [
-            end
-            for interval in (*map(group.mean, RESULTS), *map(group.measured_over, _RATIOS.values()))
-            for end in interval
-        ]
-        for group in study.groups
-    )
-    return _table(["setting", *study.keys, "seeds", "left_out", *interval_columns(*RESULTS, *_RATIOS)], rows)
+def format_tables(
+    study: Study, quantities: Sequence[Quantity], comparisons: Sequence[Comparison], choices: Sequence[Choice]
+) -> dict[str, str]:
+    """The columns that every report has come first, so that a script finds them in their places."""
+    parts = [name for name in BUDGET if any(group.has(name) for group in study.groups)]
+    more = [name for name in dict.fromkeys([*(q.column for q in quantities), *parts]) if name not in RESULTS]
+    texts = _settings(study, more), _comparisons(comparisons), _runs(study, more)
+    return dict(zip(TABLE_FILES, texts, strict=True)) | ({"tuning.csv": _tuning(study, choices)} if choices else {})
+
+
+def _settings(study: Study, more: Sequence[str]) -> str:
+    rows = []
+    for group in study.groups:
+        row = {"setting": group.number, **_keys(group.runs[0], study), "seeds": len(group.ended)}
+        row |= {"left_out": tally(group.left_out), "diverged": group.count("diverged")}
+        row |= {"stopped_early": group.count("stopped early")}
+        means = {name: group.mean(name) for name in (*RESULTS, *more)}
+        for name, interval in (means | {name: group.measured_over(b) for name, b in _RATIOS.items()}).items():
+            row |= interval_cells(name, interval)
+        if group.has(ROUNDS_TO_TARGET):
+            row |= {"reached_target": group.count_finite(ROUNDS_TO_TARGET)}
+            row |= {f"{name}_median": group.median(name) for name in TO_TARGET}
+        rows.append(row)
+    return csv_text(rows, ["setting", *study.shown_keys, "seeds", "left_out", *interval_columns(*RESULTS, *_RATIOS)])
 
 
 def _comparisons(comparisons: Sequence[Comparison]) -> str:
-    header = ["setting_a", "setting_b", "keys", "seeds"]
-    header += [*interval_columns(f"{ACCURACY}_difference"), f"{ACCURACY}_verdict"]
-    header += [*interval_columns(f"{MEASURED}_ratio"), f"{MEASURED}_verdict", "note"]
-    rows = (
-        [
-            pair.a.number,
-            pair.b.number,
-            " ".join(pair.keys),
-            pair.seeds,
-            *pair.accuracy,
-            pair.accuracy_verdict,
-            *pair.divergence,
-            pair.divergence_verdict,
-            pair.caveat,
-        ]
-        for pair in comparisons
-    )
-    return _table(header, rows)
+    def columns(quantity: Quantity) -> list[str]:
+        name = quantity.column + ("_ratio" if quantity.is_ratio else "_difference")
+        return [*interval_columns(name), f"{quantity.column}_verdict"]
+
+    rows = []
+    for pair in comparisons:
+        row: Row = {"setting_a": pair.a.number, "setting_b": pair.b.number, "keys": " ".join(pair.keys)}
+        for quantity, (interval, verdict, _) in pair.findings.items():
+            row |= zip(columns(quantity), (*interval, verdict), strict=True)
+        rows.append(row | {"seeds": pair.seeds, "note": pair.caveat})
+    header = ["setting_a", "setting_b", "keys", "seeds", *columns(FINAL_ACCURACY), *columns(DIVERGENCE), "note"]
+    return csv_text(rows, header)
 
 
-def _runs(study: Study) -> str:
-    rows = (
-        [
-            run.name,
-            run.state,
-            number,
-            *_key_cells(run, study),
-            run.seed,
-            run.rounds,
-            *map(run.results.get, RESULTS),
-            run.note,
-        ]
+def _runs(study: Study, more: Sequence[str]) -> str:
+    return csv_text(
+        {"run": run.name, "state": run.state, "setting": number, **_keys(run, study)}
+        | {"seed": run.seed, "rounds": run.rounds, **_results(run, RESULTS), "note": run.note, **_results(run, more)}
         for number, run in study.numbered_runs()
     )
-    return _table(["run", "state", "setting", *study.keys, "seed", "rounds", *RESULTS, "note"], rows)
 
 
-def _key_cells(run: Run, study: Study) -> list[Any]:
-    values = (run.setting.get(key, ABSENT) for key in study.keys)
-    return ["null" if value is None else None if value is ABSENT else value for value in values]
+def _tuning(study: Study, choices: Sequence[Choice]) -> str:
+    return csv_text(
+        {"setting": group.number, **_keys(group.runs[0], study), "seeds": " ".join(map(str, choice.seeds))}
+        | {"criterion": choice.criterion, "failures": len(group.runs) - group.count_finite(choice.criterion)}
+        | {"mean": group.mean(choice.criterion).mean, "chosen": group is choice.best}
+        | {"at_edge": group is choice.best and choice.is_at_edge}
+        for choice in choices
+        for group in choice.candidates
+    )
 
 
-def _table(header: list[str], rows: Iterable[list[Any]]) -> str:
-    return csv_text((dict(zip(header, row, strict=True)) for row in rows), header)
+def _keys(run: Run, study: Study) -> Row:
+    values = {key: run.setting.get(key, ABSENT) for key in study.shown_keys}
+    return {key: "null" if value is None else None if value is ABSENT else value for key, value in values.items()}
+
+
+def _results(run: Run, names: Iterable[str]) -> Row:
+    return {name: run.results.get(name) for name in names}

@@ -1,5 +1,6 @@
-"""Final accuracy and mean divergence against each key that varies."""
+"""Each final result against each key that varies."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
@@ -10,18 +11,34 @@ from matplotlib.lines import Line2D
 
 from airfl_lightning.experiments.report import drawing
 from airfl_lightning.experiments.report.drawing import MAX_FIGURES, MAX_SERIES, Plot, Point
+from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.results.figures import series_style
-from airfl_lightning.experiments.results.groups import ABSENT, THRESHOLD, Group, Study, in_order, is_number, partition
+from airfl_lightning.experiments.results.groups import (
+    ABSENT,
+    THRESHOLD,
+    Group,
+    Study,
+    in_order,
+    is_number,
+    partition,
+    varying_keys,
+)
 from airfl_lightning.experiments.results.labels import AXIS_TITLES, DIVERGENCE_NAMES, describe, short_names, value_text
-from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, MEASURED, TO_TARGET, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Interval
 
 _NAMED_ROWS = 30
 
 
-def against_key(study: Study, key: str) -> Iterator[Plot]:
-    if not any(group.finished for group in study.groups):
-        return
+def against_key(study: Study, key: str, quantities: Sequence[Quantity]) -> Iterator[Plot]:
+    for quantity in quantities:
+        groups = quantity.among(study.groups)
+        keys = varying_keys(groups)
+        if key in keys and any(group.mean(quantity.column) for group in groups):
+            yield from _figures(Study(study.runs, groups, [k for k in keys if k in study.keys]), key, quantity)
+
+
+def _figures(study: Study, key: str, quantity: Quantity) -> Iterator[Plot]:
     others = [other for other in study.keys if other != key]
     if not any(is_number(group.value(key)) for group in study.groups):
         # A scheme's threshold is a part of its name: as a series, it would split off the schemes that have none.
@@ -37,11 +54,10 @@ def against_key(study: Study, key: str) -> Iterator[Plot]:
         parts, title_keys = [study.groups], []
     hidden = [short_names(study.keys)[other] for other in others if other not in legend_keys + title_keys]
 
-    for result, word in ((ACCURACY, "accuracy"), (MEASURED, "divergence")):
-        for index, part in enumerate(parts):
-            trend = _Trend(study, part, key, result, legend_keys, title_keys, is_grid)
-            name = drawing.numbered(f"{word}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)}", index, len(parts))
-            yield trend.draw(name, f" The points also differ in {', '.join(hidden)}." if hidden else "")
+    for index, part in enumerate(parts):
+        trend = _Trend(study, part, key, quantity, legend_keys, title_keys, is_grid)
+        name = drawing.numbered(f"{quantity.stem}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)}", index, len(parts))
+        yield trend.draw(name, f" The points also differ in {', '.join(hidden)}." if hidden else "")
 
 
 def _split(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
@@ -50,7 +66,7 @@ def _split(groups: Sequence[Group], keys: Sequence[str]) -> list[list[Group]]:
 
 def _thresholds(group: Group) -> list[float]:
     """Under a rule, each seed's geometry gives its own."""
-    return [run.results["threshold"] for run in group.finished or group.runs if "threshold" in run.results]
+    return [run.results["threshold"] for run in group.ended or group.runs if "threshold" in run.results]
 
 
 def _can_be_ticks(values: Sequence[float]) -> bool:
@@ -66,27 +82,27 @@ class _Trend:
         study: Study,
         groups: list[Group],
         key: str,
-        result: str,
+        quantity: Quantity,
         legend_keys: list[str],
         title_keys: list[str],
         is_joined: bool,
     ) -> None:
-        self._study, self._key, self._result = study, key, result
+        self._study, self._key, self._quantity, self._result = study, key, quantity, quantity.column
         self._legend_keys, self._is_joined = legend_keys, is_joined
         self._names = short_names(study.keys)
         self._title = describe(groups[0], title_keys, self._names)
-        self._scale = 100 if result == ACCURACY else 1
         self._points: list[Point] = []
         self._entries: dict[str, Line2D] = {}
         self._notes = [drawing.seeds_text(groups)]
 
-        means = {group: interval.mean for group in groups if (interval := group.mean(result))}
-        self._is_log = result == MEASURED and drawing.suits_log_axis(m for m in means.values() if m >= ZERO_DIVERGENCE)
-        unplaced = [group for group in groups if group.finished and group not in means]
+        means = {group: interval.mean for group in groups if (interval := group.mean(self._result))}
+        self._is_log = quantity.is_ratio and drawing.suits_log_axis(m for m in means.values() if m >= ZERO_DIVERGENCE)
+        failed = [g for g in groups if g.flaws or any(map(math.isinf, g.by_seed(self._result).values()))]
+        unplaced = [group for group in groups if group not in means and group not in failed]
         unplaced += [group for group, mean in means.items() if self._is_log and mean < ZERO_DIVERGENCE]
         if unplaced:
             numbers = ", ".join(str(group.number) for group in unplaced[:8]) + ("…" if unplaced[8:] else "")
-            self._notes.append(f"Not drawn, being zero on a logarithmic axis or not finite: setting {numbers}.")
+            self._notes.append(f"Not drawn, having no value, or zero on a logarithmic axis: setting {numbers}.")
         self._all_groups, self._groups = groups, [group for group in groups if group not in unplaced]
 
     def draw(self, name: str, remark: str) -> Plot:
@@ -95,18 +111,23 @@ class _Trend:
         if self._is_log:
             (axes.set_yscale if is_numeric else axes.set_xscale)("log")
         else:
-            drawing.keep_within(axes, 0, 100 if self._result == ACCURACY else float("inf"), sideways=not is_numeric)
+            drawing.keep_within(axes, *self._quantity.limits, sideways=not is_numeric)
         return drawing.finish(axes, self._entries | drawing.marks(self._points), name, " ".join(self._notes) + remark)
 
     def _lines(self) -> list[list[Group]]:
-        """One entry for each series, empty if it is not drawn, so that a series looks the same for both results."""
+        """One entry for each series, empty if it is not drawn, so that a series looks the same for every result."""
         return [
             [group for group in line if group in self._groups] for line in _split(self._all_groups, self._legend_keys)
         ]
 
     def _point(self, position: float, group: Group, result: str | None = None) -> Point:
-        self._points.append(Point(position, group.mean(result or self._result).scaled(self._scale), not group.left_out))
+        self._points.append(
+            Point(position, group.mean(result or self._result).scaled(self._quantity.scale), not group.flaws)
+        )
         return self._points[-1]
+
+    def _draw_points(self, axes: Axes, points: list[Point], style: dict, sideways: bool = False) -> Line2D:
+        return drawing.draw_points(axes, points, style, sideways, failures_at_top=self._result in TO_TARGET)
 
     def _draw_names(self) -> Axes:
         keys = [key for key in self._study.keys if key == self._key or key.startswith(self._key + ".")]
@@ -120,11 +141,11 @@ class _Trend:
         ]
         row_in = max(0.07 * len(lines) + 0.1, *(0.13 * label.count("\n") + 0.2 for label in labels), 0.2)
         height_in = 0.8 + row_in * len(rows) if len(rows) <= _NAMED_ROWS else 4
-        axes = drawing.new_axes(AXIS_TITLES[self._result], self._names[self._key], self._title, height_in)
+        axes = drawing.new_axes(self._quantity.title, self._names[self._key], self._title, height_in)
         row_of = {group: index for index, row in enumerate(rows) for group in row}
         for index, line in enumerate(lines):
             if points := [self._point(row_of[g] + 0.7 * ((index + 0.5) / len(lines) - 0.5), g) for g in line]:
-                handle = drawing.draw_points(axes, points, series_style(index, linestyle=""), sideways=True)
+                handle = self._draw_points(axes, points, series_style(index, linestyle=""), sideways=True)
                 self._entries[describe(line[0], self._legend_keys, self._names)] = handle
         stride = len(rows) // (_NAMED_ROWS + 1) * 4 or 1
         axes.set_yticks(range(0, len(rows), stride), labels[::stride])
@@ -133,7 +154,7 @@ class _Trend:
 
     def _draw_numbers(self) -> Axes:
         key = self._key
-        axes = drawing.new_axes(AXIS_TITLES.get(key, key), AXIS_TITLES[self._result], self._title)
+        axes = drawing.new_axes(AXIS_TITLES.get(key, key), self._quantity.title, self._title)
         lines, numeric_lines = self._lines(), []
         index, artists = len(lines), []
         for line_index, line in enumerate(lines):
@@ -157,7 +178,7 @@ class _Trend:
             self._notes.append("Series are nudged apart sideways.")
 
         values = sorted({point.position for point in self._points})
-        if values and values[0] > 0 and not key.endswith("_dbm") and drawing.suits_log_axis(values):
+        if values and values[0] > 0 and not key.endswith(("_dbm", "_db")) and drawing.suits_log_axis(values):
             axes.set_xscale("log")
         elif key != THRESHOLD and _can_be_ticks(values):
             axes.set_xticks(values, map(value_text, values))
@@ -170,7 +191,7 @@ class _Trend:
         style = series_style(index) | ({} if self._is_joined else {"linestyle": "", "markersize": 2.5})
         if not label and len({is_number(group.value(self._key)) for group in self._groups}) > 1:
             label = f"fixed {self._names[self._key]}"
-        self._entries[label] = drawing.draw_points(axes, points, style)
+        self._entries[label] = self._draw_points(axes, points, style)
 
     def _draw_bounds(self, axes: Axes, groups: list[Group], index: int) -> None:
         for offset, bound in enumerate((BOUND, BOUND_PAPER)):
@@ -185,12 +206,12 @@ class _Trend:
         """A rule is a point at the threshold that it chose. Any other value without a number is a level line."""
         label, style = describe(groups[0], [*self._legend_keys, self._key], self._names), series_style(index)
         is_rule = self._key == THRESHOLD and groups[0].value(THRESHOLD) is not ABSENT
-        self._entries[f"{label} (no finished run)"] = Line2D([], [], linestyle="")
+        self._entries[f"{label} (no mean)"] = Line2D([], [], linestyle="")
         for group in groups:
-            interval, chosen = group.mean(self._result).scaled(self._scale), _thresholds(group)
+            interval, chosen = group.mean(self._result).scaled(self._quantity.scale), _thresholds(group)
             if is_rule and chosen:
                 points = [self._point(fmean(chosen), group)]
-                handle = drawing.draw_points(axes, points, style | {"linestyle": "", "markersize": 5})
+                handle = self._draw_points(axes, points, style | {"linestyle": "", "markersize": 5})
                 if interval:
                     axes.plot([min(chosen), max(chosen)], [interval.mean] * 2, color=style["color"], linewidth=0.7)
                 if (note := "A rule is drawn at its mean threshold, with the range over seeds.") not in self._notes:
@@ -201,5 +222,5 @@ class _Trend:
                 axes.plot([0.01 + 0.012 * (index % 8)] * 2, interval[1:], transform=axes.get_yaxis_transform(), **bar)
             else:
                 continue
-            self._entries.pop(f"{label} (no finished run)", None)
-            self._entries[label + (" (seeds left out)" if group.left_out and not is_rule else "")] = handle
+            self._entries.pop(f"{label} (no mean)", None)
+            self._entries[label if is_rule else drawing.with_flaws(label, group)] = handle

@@ -36,13 +36,15 @@ def _draw_thresholds(axes: Axes, results: Results, rho: float, noise_dbm: float,
     }
     grid, xs = sorted(thresholds, key=thresholds.__getitem__), sorted(thresholds.values())
     samples = [unit * results.values(setting, name) for setting in grid]
+    if name == MEASURED:  # this shows why runs diverge, so it has their rounds until then, which no verdict uses
+        samples = [np.array([run.results[name] for run in results.groups[s].runs[: results.form.seeds]]) for s in grid]
     means, style = np.mean(samples, axis=1), series_style(0, marker=".", label="Truncated inversion")
     if name == ACCURACY:
         draw_means(axes, xs, map(mean_interval, samples), **style)
     else:  # a logarithmic axis cannot show an interval that reaches zero
         axes.plot(xs, means, **style)
     for x, mean, setting in zip(xs, means, grid, strict=True):
-        if diverged := sum(run.state == "diverged" for run in results.groups[setting].runs):
+        if diverged := results.groups[setting].count("diverged"):
             axes.plot(x, mean, "x", color="black", markersize=5, zorder=4)
             if name == ACCURACY:
                 beside = (-6 if x == xs[-2] else 5, -7)  # clear of the error bar and of the last point
@@ -82,7 +84,7 @@ def against_paper_rule(results: Results) -> Figure:
             paper = Setting("accuracy", "paper", rho, noise_dbm)
             others = [paper._replace(scheme=scheme) for scheme in schemes]
             places = np.arange(len(schemes)) + 0.24 * (index - (len(rhos) - 1) / 2)
-            leads = [lead_points(results, other, paper) for other in others]
+            leads = [lead_points(results, other, paper).values for other in others]
             decibels = [10 * np.log10(results.values(s, MEASURED) / results.values(paper, MEASURED)) for s in others]
             style = series_style(index, linestyle="", label=rf"$\rho$ = {rho:g}")
             draw_means(accuracy, places, map(mean_interval, leads), sideways=True, **style)

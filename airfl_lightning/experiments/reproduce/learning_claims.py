@@ -8,7 +8,7 @@ from airfl_lightning.experiments.reproduce import design
 from airfl_lightning.experiments.reproduce.design import NOISES_DBM, Setting, scheme_name
 from airfl_lightning.experiments.reproduce.results import MEASURED, Results
 from airfl_lightning.experiments.results.runs import ACCURACY
-from airfl_lightning.experiments.results.verdicts import NEGATIVE, POSITIVE, Region, Verdict
+from airfl_lightning.experiments.results.verdicts import BELOW_ONE, NEGATIVE, POSITIVE, Sample, Verdict
 
 
 def in_the_paper(results: Results) -> Iterator[Verdict]:
@@ -24,8 +24,8 @@ def further(results: Results) -> Iterator[Verdict]:
         yield from (_raises_accuracy(results, scheme, noise_dbm) for noise_dbm in NOISES_DBM)
 
 
-def lead_points(results: Results, one: Setting, other: Setting, seeds: int | None = None) -> np.ndarray:
-    return 100 * (results.values(one, ACCURACY, seeds) - results.values(other, ACCURACY, seeds))
+def lead_points(results: Results, one: Setting, other: Setting, seeds: int | None = None) -> Sample:
+    return Sample.differences(*(100 * results.values(setting, ACCURACY, seeds) for setting in (one, other)))
 
 
 def _paper_rule_leads(results: Results, noise_dbm: float) -> Iterator[Verdict]:
@@ -48,7 +48,7 @@ def _paper_rule_leads(results: Results, noise_dbm: float) -> Iterator[Verdict]:
 def _full_power_suffers(results: Results) -> Verdict:
     def cost_of_shards(scheme: str) -> np.ndarray:
         iid, shards = (Setting("accuracy", scheme, partition=partition) for partition in design.PARTITIONS)
-        return lead_points(results, iid, shards, results.form.partition_seeds)
+        return lead_points(results, iid, shards, results.form.partition_seeds).values
 
     costs = {
         "full power": cost_of_shards("full_power"),
@@ -66,7 +66,7 @@ def _lower_threshold_in_accuracy(results: Results) -> Verdict:
         return np.log10(results.form.thresholds) @ is_best / is_best.sum(axis=0)
 
     worst, best = results.form.accuracy_rhos[0], results.form.accuracy_rhos[-1]
-    shifts = {f"{noise:g} dBm": best_decade(best, noise) - best_decade(worst, noise) for noise in NOISES_DBM}
+    shifts = {f"σ² = {noise:g} dBm": best_decade(best, noise) - best_decade(worst, noise) for noise in NOISES_DBM}
     quantity = f"change of log₁₀ γ from ρ = {worst:g} to {best:g}"
     return Verdict("The most accurate γ of the grid falls with better CSI", quantity, NEGATIVE, shifts)
 
@@ -80,11 +80,11 @@ def _against_paper_rule(results: Results, scheme: str, noise_dbm: float) -> dict
 
 def _lowers_divergence(results: Results, scheme: str, noise_dbm: float) -> Verdict:
     ratios = {
-        label: results.values(ours, MEASURED) / results.values(theirs, MEASURED)
+        label: Sample.ratios(results.values(ours, MEASURED), results.values(theirs, MEASURED))
         for label, (ours, theirs) in _against_paper_rule(results, scheme, noise_dbm).items()
     }
     claim = f"{scheme_name(scheme).capitalize()} has less Δ² than the paper rule, at {noise_dbm:g} dBm"
-    return Verdict(claim, "ratio of the measured Δ²/G²", Region(high=1), ratios)
+    return Verdict(claim, "ratio of the measured Δ²/G²", BELOW_ONE, ratios)
 
 
 def _raises_accuracy(results: Results, scheme: str, noise_dbm: float) -> Verdict:

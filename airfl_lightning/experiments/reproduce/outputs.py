@@ -18,8 +18,7 @@ from airfl_lightning.experiments.reproduce import (
     trials,
 )
 from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
-from airfl_lightning.experiments.reproduce.results import CHANCE_ACCURACY, PER_G2, Results
-from airfl_lightning.experiments.results import labels
+from airfl_lightning.experiments.reproduce.results import PER_G2, Results
 from airfl_lightning.experiments.results.figures import paper_style, save_figure
 from airfl_lightning.experiments.results.files import csv_text, render
 from airfl_lightning.experiments.results.runs import ACCURACY
@@ -33,7 +32,8 @@ _FIGURES: dict[str, tuple[Callable[[Results], Figure], str]] = {
     "accuracy-paper-noise": (
         partial(accuracy_figures.against_threshold, noise_dbm=PAPER_NOISE_DBM),
         "Accuracy and measured Δ² against the threshold: the paper's Fig. 3. A rule is marked at its mean "
-        "threshold over the seeds. Data: `data/runs.csv`.",
+        "threshold over the seeds. The Δ² at a cross includes the rounds of diverged runs that stayed finite. "
+        "Data: `data/runs.csv`.",
     ),
     "accuracy-high-noise": (
         partial(accuracy_figures.against_threshold, noise_dbm=HIGH_NOISE_DBM),
@@ -99,15 +99,13 @@ def write_outputs(results: Results, out: Path) -> list[Verdict]:
 
 
 def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Verdict]) -> str:
-    counts = {setting: sum(run.state == "diverged" for run in group.runs) for setting, group in results.groups.items()}
+    counts = {setting: group.count("diverged") for setting, group in results.groups.items()}
     return render(
         "reproduce/verdicts.md.jinja",
         results=results,
         form=results.form,
         design=design,
         trials=trials,
-        labels=labels,
-        chance_accuracy=CHANCE_ACCURACY,
         paper=paper,
         further=further,
         captions={name: caption for name, (_, caption) in _FIGURES.items()},
@@ -116,10 +114,10 @@ def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Ve
 
 
 def _run_rows(results: Results) -> Iterator[dict[str, Any]]:
-    columns = {"threshold": "threshold", "accuracy": ACCURACY} | {name: name for name in PER_G2.values()}
     for setting, group in results.groups.items():
         for run in group.runs:
-            values = {column: run.results.get(name) for column, name in columns.items()}
+            values = {"threshold": run.score("threshold"), "accuracy": run.score(ACCURACY)}
+            values |= {name: run.results[name] for name in PER_G2.values()}
             yield setting._asdict() | {"seed": run.seed, "status": run.state} | values
 
 
@@ -127,5 +125,6 @@ def _check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
     for verdict in verdicts:
         low, high = (end if math.isfinite(end) else None for end in verdict.region)
         claim = {"claim": verdict.claim, "quantity": verdict.quantity, "allowed_low": low, "allowed_high": high}
-        for label, interval, samples, outcome in verdict.checks:
-            yield claim | {"label": label, **interval._asdict(), "samples": samples, "outcome": outcome}
+        for label, sample, interval, widened, outcome in verdict.checks:
+            row = claim | {"label": label, **interval._asdict(), "samples": len(sample.values), "outcome": outcome}
+            yield row | {"widened_low": widened.low, "widened_high": widened.high, "is_median": sample.needs_median}

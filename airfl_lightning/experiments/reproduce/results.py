@@ -11,9 +11,8 @@ import pandas as pd
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.reproduce.design import Form, Setting
 from airfl_lightning.experiments.results.groups import Group
-from airfl_lightning.experiments.results.runs import ACCURACY, DIVERGENCES, Run, read_run
+from airfl_lightning.experiments.results.runs import DIVERGENCES, ENDED, Run, read_run
 
-CHANCE_ACCURACY = 0.1
 PER_G2 = {name: f"{name.partition('/')[2]}_per_g2" for name in DIVERGENCES}
 MEASURED, _, BOUND, BOUND_PAPER = PER_G2.values()
 
@@ -33,7 +32,7 @@ class Results:
     def values(self, setting: Setting, name: str, seeds: int | None = None) -> np.ndarray:
         """A result for the first ``seeds`` seeds, so that any two such arrays are paired. NaN where a run lacks it."""
         runs = self.groups[setting].runs[: seeds or self.form.seeds]
-        return np.array([run.results.get(name, math.nan) for run in runs])
+        return np.array([run.score(name) for run in runs])
 
     def curves(self, setting: Setting, name: str) -> pd.DataFrame:
         """A column of ``convergence``, [rounds, seeds]."""
@@ -53,14 +52,12 @@ def read_trial(path: Path) -> Run:
     run = read_run(path, path.name)
     if run.state == "damaged":
         raise InputError(f"the trial in {path} is damaged: {run.note}. Remove it and run the same command again.")
-    if run.state not in ("finished", "diverged"):
+    if run.state not in ENDED:
         raise InputError(f"the trial in {path} is {run.state}, so there is no verdict. Run the same command again.")
     # G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio.
     table = run.read_rounds().replace([math.inf, -math.inf], math.nan)
     norms = table["aircomp/gradient_bound"].replace(0, math.nan)
     run.results |= {short: (table[name] / norms / norms).mean() for name, short in PER_G2.items()}
-    if run.state == "diverged":
-        run.results[ACCURACY] = CHANCE_ACCURACY
     return run
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
-from airfl_lightning.experiments.results.runs import ACCURACY, DIVERGENCES, MEASURED, STATES, Run
+from airfl_lightning.experiments.results.runs import ENDED, MEASURED, STATES, Run
 from airfl_lightning.experiments.results.statistics import Interval, mean_interval
 
 SCHEME, THRESHOLD = "model.scheme", "model.scheme.threshold"
@@ -37,47 +38,91 @@ class Group:
         return tuple(key for key in keys if self.value(key) != other.value(key))
 
     @property
-    def finished(self) -> list[Run]:
-        return [run for run in self.runs if run.state == "finished"]
+    def ended(self) -> list[Run]:
+        return [run for run in self.runs if run.state in ENDED]
 
     @property
     def left_out(self) -> Counter[str]:
-        return Counter(run.state for run in self.runs if run.state != "finished")
+        return Counter(run.state for run in self.runs if run.state not in ENDED)
+
+    @property
+    def flaws(self) -> Counter[str]:
+        """What a reader of its means must know: the seeds that diverged, and those that are left out."""
+        return Counter(run.state for run in self.runs if run.state not in ("finished", "stopped early"))
+
+    def count(self, state: str) -> int:
+        return sum(run.state == state for run in self.runs)
+
+    def has(self, name: str) -> bool:
+        return any(name in run.results or name == run.metric for run in self.runs)
 
     def by_seed(self, name: str) -> dict[Any, float]:
-        """A result of the finished runs; NaN for one that lacks it."""
-        return {run.seed: run.results.get(name, math.nan) for run in self.finished}
+        return {run.seed: run.score(name) for run in self.ended}
+
+    def count_finite(self, name: str) -> int:
+        return sum(map(math.isfinite, self.by_seed(name).values()))
+
+    def median(self, name: str) -> float:
+        """It exists while fewer than half of the seeds have failed, where the mean needs all."""
+        values = list(self.by_seed(name).values())
+        return float(np.median(values)) if values else math.nan
 
     def mean(self, name: str) -> Interval:
         return mean_interval(list(self.by_seed(name).values()))
 
     def measured_over(self, bound: str) -> Interval:
-        """The measured divergence ÷ a bound, taken seed by seed, since each seed places its own clients."""
+        """The measured divergence ÷ each seed's own bound. The bound is on a mean, so this mean is arithmetic."""
         measured, bounds = self.by_seed(MEASURED), self.by_seed(bound)
         return mean_interval([measured[seed] / (bounds[seed] or math.nan) for seed in measured])
 
     def curve(self, name: str) -> pd.DataFrame:
-        """The mean, low and high at evenly spaced rounds that end with the last. A divergence is a running mean."""
+        """The mean, low and high at evenly spaced rounds that end with the last. A divergence is a running mean.
+
+        A run that ended before the others stays in the mean, at its final score.
+        """
         if not self.mean(name):
-            return pd.DataFrame(columns=Interval._fields)
-        curves = [run.read_rounds()[name].dropna() for run in self.finished]
-        table = pd.concat(curves, axis=1, join="inner").sort_index()
-        table = table.expanding().mean() if name in DIVERGENCES else table
-        table = table.iloc[:: -max(1, math.ceil(len(table) / _CURVE_POINTS))].iloc[::-1]
-        return pd.DataFrame(mean_interval(table.to_numpy())._asdict(), table.index)
+            return pd.DataFrame(columns=Interval._fields, dtype=float)
+        logged = [run.read_rounds(logged_nan=math.inf).get(name, pd.Series()).dropna() for run in self.ended]
+        ends = [run.rounds or 0 for run in self.ended if run.state == "diverged"]
+        rounds = np.unique(np.concatenate([*(curve.index for curve in logged), sorted(ends)[-1:]]).astype(int))
+        rounds = rounds[:: -max(1, math.ceil(len(rounds) / _CURVE_POINTS))][::-1]
+        table = np.empty((len(rounds), len(logged)))
+        for column, run, curve in zip(table.T, self.ended, logged, strict=True):
+            values = curve.to_numpy(float)
+            if name.startswith("divergence/"):
+                values = values.cumsum() / np.arange(1, len(values) + 1)
+            column[:] = np.append(math.nan, values)[np.searchsorted(curve.index, rounds, side="right")]
+            if run.state == "diverged":
+                column[rounds >= run.rounds] = run.score(name)
+        return pd.DataFrame(np.column_stack(mean_interval(table)), rounds, Interval._fields)
 
 
 @dataclass(frozen=True)
 class Study:
-    """All runs, their groups in the order of the tables, and the keys that vary between the groups."""
+    """All runs, their groups in the order of the tables, and the keys that vary between the groups.
+
+    Attributes:
+        tuned_keys: These are not among ``keys``: each group has them at its own best value.
+    """
 
     runs: list[Run]
     groups: list[Group]
     keys: list[str]
+    tuned_keys: tuple[str, ...] = ()
+
+    @property
+    def shown_keys(self) -> list[str]:
+        return [*self.keys, *self.tuned_keys]
 
     def shared_keys(self) -> dict[str, Any]:
         found = {key: value for group in self.groups for key, value in group.runs[0].setting.items()}
-        return {key: value for key, value in sorted(found.items()) if key not in self.keys and value is not None}
+        return {key: value for key, value in sorted(found.items()) if key not in self.shown_keys and value is not None}
+
+    def empty_bounds(self) -> dict[str, list[int]]:
+        """The numbers of the settings whose runs log no bound, by the reason that they give."""
+        groups = [group for group in self.groups if "bound" in group.runs[0].empty_claims]
+        parts = partition(groups, lambda group: group.runs[0].empty_claims["bound"])
+        return {part[0].runs[0].empty_claims["bound"]: [group.number for group in part] for part in parts}
 
     def count_states(self) -> dict[str, int]:
         counts = Counter(run.state for run in self.runs)
@@ -111,7 +156,7 @@ def group_runs(runs: list[Run]) -> Study:
     """Marks all but one of the runs that share a setting and a seed as repeats."""
     settings = partition((run for run in runs if run.setting), _identity)
     groups = [Group(0, [_choose(twins) for twins in partition(same, lambda run: run.seed)]) for same in settings]
-    keys = _varying_keys(groups)
+    keys = varying_keys(groups)
     groups.sort(key=lambda group: [in_order(value) for value in group.values(keys)])
     for number, group in enumerate(groups, start=1):
         group.number = number
@@ -124,17 +169,17 @@ def _identity(run: Run) -> Hashable:
 
 def _choose(twins: list[Run]) -> Run:
     """The first by name that came to an end. Preferring a finished one to a diverged one would select luck."""
-    chosen, *others = sorted(twins, key=lambda run: (run.state not in ("finished", "diverged"), run.state == "damaged"))
+    chosen, *others = sorted(twins, key=lambda run: (run.state not in ENDED, run.state == "damaged"))
     for run in (run for run in others if run.state != "damaged"):
         run.note = f"{run.state}; {chosen.name} counts in its place"
-        has_ended = run.state in ("finished", "diverged")
-        if has_ended and any(run.results.get(name) != chosen.results.get(name) for name in (ACCURACY, MEASURED)):
+        differs = any(run.results.get(name) != chosen.results.get(name) for name in (run.metric, MEASURED))
+        if run.state in ENDED and differs:
             run.note += ", and their results differ"
         run.state = "repeat"
     return chosen
 
 
-def _varying_keys(groups: Sequence[Group]) -> list[str]:
+def varying_keys(groups: Sequence[Group]) -> list[str]:
     known = list(dict.fromkeys(key for group in groups for key in group.runs[0].setting))
 
     def varies(key: str) -> bool:

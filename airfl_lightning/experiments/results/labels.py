@@ -1,30 +1,40 @@
 """Keys, values and intervals in words."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from airfl_lightning.experiments.results.groups import ABSENT, SCHEME, THRESHOLD, Group
-from airfl_lightning.experiments.results.runs import ACCURACY, BOUND, BOUND_PAPER, EXPECTED, MEASURED
+from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET, EXPECTED, MEASURED
 from airfl_lightning.experiments.results.statistics import Interval
 
 DIVERGENCE_NAMES = {MEASURED: "measured", EXPECTED: "expected", BOUND: "bound", BOUND_PAPER: "paper's bound"}
+BUDGET_NAMES = dict(zip(BUDGET, ("misalignment", "CSI error", "noise"), strict=True))
 AXIS_TITLES = {
-    ACCURACY: "Final accuracy (%)",
-    MEASURED: "Mean weight divergence Δ²",
     THRESHOLD: "Truncation threshold γ",
     "model.channel.rho": "Correlation of channel and estimate ρ",
     "model.channel.noise_dbm": "Noise power σ² (dBm)",
     "model.channel.max_distance_m": "Cell radius (m)",
     "model.channel.path_loss_exponent": "Path-loss exponent α",
+    "model.channel.assumed_rho": "Assumed correlation ρ′",
+    "model.channel.rho.symbols": "Pilot symbols",
+    "model.channel.rho.power_w": "Pilot power (W)",
+    "model.channel.rho.speed_m_s": "Speed of the clients (m/s)",
+    "model.channel.phase_error_deg": "Phase error (degrees)",
+    "model.channel.fading.k_factor_db": "Rician factor κ (dB)",
+    "model.channel.fading.round_correlation": "Correlation from round to round",
+    "model.channel.antennas": "Receive antennas M",
+    "model.power.mean_w": "Limit on the mean transmit power (W)",
     "model.power.max_w": "Peak transmit power (W)",
     "model.learning_rate": "Learning rate η",
     "data.num_clients": "Clients K",
+    "data.clients_per_round": "Clients in a round m",
     "data.batch_size": "Batch size b (samples per client)",
     "trainer.max_steps": "Rounds",
 }
 # Their values are names that say what they are.
-_SELF_EXPLAINING = (SCHEME, "model.network", "data.partition", "data.dataset")
+_SELF_EXPLAINING = (SCHEME, "model.channel.fading", "model.network", "model.task", "data.partition", "data.dataset")
 
 
 def value_text(value: object) -> str:
@@ -32,6 +42,9 @@ def value_text(value: object) -> str:
         return "–"
     if value is None:
         return "null"
+    if isinstance(value, str) and re.fullmatch(r"\[([-+.e\d]+, ){6,}[-+.e\d]+]", value):  # such as a ρ for each client
+        entries = value[1:-1].split(", ")
+        return f"[{entries[0]}, {entries[1]}, …, {entries[-1]}] ({len(entries)} values)"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
@@ -77,21 +90,14 @@ def plus_minus(interval: Interval, style: str | None = None) -> str:
     return format(mean, style) + ("" if math.isnan(half_width) else f" ± {half_width:{style.lstrip('+')}}")
 
 
+def number_text(value: float, style: str | None = None) -> str:
+    return "never" if value == math.inf else plus_minus(Interval(value), style)
+
+
 def from_to(interval: Interval) -> str:
     """For an interval that is not symmetric."""
-    mean, low, high = interval
-    return f"{mean:.3g}" + ("" if math.isnan(high) else f" ({low:.3g} to {high:.3g})") if interval else "–"
-
-
-def in_brackets(interval: Interval) -> str:
-    """With the digits that the interval's width supports.
-
-    >>> in_brackets(Interval(1.23456, 1.2113, 1.2579))
-    '1.235 [1.211, 1.258]'
-    """
-    half_width = interval.high - interval.mean
-    decimals = min(max(1 - math.floor(math.log10(half_width)), 0), 8) if half_width else 2
-    return "{:.{n}f} [{:.{n}f}, {:.{n}f}]".format(*interval, n=decimals)
+    mean, low, high = (f"{end:.3g}".replace("inf", "∞") for end in interval)
+    return mean + ("" if math.isnan(interval.high) else f" ({low} to {high})") if interval else "–"
 
 
 def extent(values: Iterable[float]) -> str:

@@ -1,16 +1,20 @@
 """Finding run folders, and reading each one's setting, state and results."""
 
+import io
 import json
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
-from airfl_lightning.config.keys import setting_of
+from airfl_lightning.base.checks import DATASET_NAMES
+from airfl_lightning.base.keys import setting_of
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.record import FILE_NAME as SWEEP_FILE
 from airfl_lightning.experiments.sweep.record import Record
@@ -20,16 +24,19 @@ from airfl_lightning.runs.folder import STATUSES, RunFolder
 ACCURACY = "val/accuracy"
 DIVERGENCES = tuple(f"divergence/{name}" for name in ("measured", "expected", "bound", "bound_paper"))
 MEASURED, EXPECTED, BOUND, BOUND_PAPER = DIVERGENCES
-POWER = "aircomp/mean_power"
-RESULTS = (ACCURACY, "val/loss", *DIVERGENCES, "aircomp/active_clients", POWER, "aircomp/energy_j", "threshold")
+BUDGET = tuple(f"divergence/{name}" for name in ("misalignment", "csi", "noise"))
+POWER, ENERGY = "aircomp/mean_power", "aircomp/energy_j"
+TO_TARGET = ROUNDS_TO_TARGET, ENERGY_TO_TARGET = "rounds_to_target", "energy_j_to_target"
+RESULTS = (ACCURACY, "val/loss", *DIVERGENCES, "aircomp/active_clients", POWER, ENERGY, "threshold")
 # A divergence below this is the rounding of float32, as for Ideal: it has no logarithm and enters no ratio.
 ZERO_DIVERGENCE = 1e-12
 
-# Only the first enters a mean.
+# The states of the runs that count. Leaving one of them out would select the others by their result.
+ENDED = ("finished", "stopped early", "diverged")
 STATES = {
     "finished": "ran all its rounds",
     "diverged": "its loss stopped being finite",
-    "stopped early": "a time limit or a callback ended it before trainer.max_steps",
+    "stopped early": "a callback ended it before trainer.max_steps",
     "running": "a process is training it",
     "interrupted": "a signal stopped it; it can resume",
     "killed": "its process died without a word; it can resume",
@@ -40,13 +47,16 @@ STATES = {
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Run:
     """One run folder.
 
     Attributes:
         setting: The keys that decide its numbers, without the seed. Empty if its configuration is unreadable.
-        results: The finite values of ``RESULTS``, as of its last round.
+        results: Its finite results: as in ``summary.json``, and for any other column the last logged value.
+        metric: The column by which its task compares runs.
+        failure_score: What that metric counts as if the run diverged.
+        empty_claims: Why it logs no bound, or no other closed form, by the name of that.
     """
 
     name: str
@@ -58,17 +68,48 @@ class Run:
     rounds: int | None = None
     version: str | None = None
     results: dict[str, float] = field(default_factory=dict)
+    metric: str = ""
+    is_higher_better: bool = True
+    failure_score: float = math.nan
+    empty_claims: dict[str, str] = field(default_factory=dict)
 
-    def read_rounds(self) -> pd.DataFrame:
-        """``metrics.csv`` by round. It is not kept, since hundreds of long runs would fill the memory."""
+    def score(self, name: str) -> float:
+        """A result as it enters means and verdicts; NaN if there is none. What a run logs as it diverges is none."""
+        if self.state == "diverged" and name not in ("threshold", *TO_TARGET):
+            return self.failure_score if name == self.metric else math.nan
+        return self.results.get(name, math.nan)
+
+    def read_rounds(self, logged_nan: float = math.nan) -> pd.DataFrame:
+        """``metrics.csv`` by round. It is not kept, since hundreds of long runs would fill the memory.
+
+        Args:
+            logged_nan: What a logged NaN becomes. By default it looks like a round that logged nothing.
+        """
         try:
-            table = pd.read_csv(RunFolder(self.path).metrics_path, dtype=float)
+            content = RunFolder(self.path).metrics_path.read_bytes()
+            if self.state not in ENDED:  # its last line may be half written
+                content = content[: content.rfind(b"\n") + 1]
+            content = re.sub(rb",nan(?=[,\r\n])", b",%f" % logged_nan, content)
+            table = pd.read_csv(io.BytesIO(content), dtype=float)
             table.index = table.pop("round").astype(int)
         except (OSError, ValueError, KeyError) as error:
-            raise InputError(f"metrics.csv cannot be read: {getattr(error, 'strerror', first_line(error))}") from error
+            cause = getattr(error, "strerror", first_line(error))
+            raise InputError(f"{self.path / 'metrics.csv'} cannot be read: {cause}") from error
         if not (table.index.is_unique and table.index.is_monotonic_increasing):
-            raise InputError("the rounds of metrics.csv do not rise")
+            raise InputError(f"the rounds of {self.path / 'metrics.csv'} do not rise")
         return table
+
+    def measure_target(self, accuracy: float) -> None:
+        """Add the round of the first validation at or above it, and the energy until then: infinite if none is."""
+        table = self.read_rounds().reindex(columns=[ACCURACY, ENERGY])
+        # A continued run may have reached it in the rounds that it did not log.
+        if "first_logged_round" in self.setting or (self.metric != ACCURACY and table[ACCURACY].isna().all()):
+            return
+        rounds = min(table.index[table[ACCURACY] >= accuracy], default=math.inf)
+        self.results[ROUNDS_TO_TARGET] = rounds
+        if len(energy := table[ENERGY].dropna()):  # it is cumulative, and need not be logged in a validated round
+            spent = np.interp(rounds, [0, *energy.index], [0, *energy], right=math.nan)
+            self.results[ENERGY_TO_TARGET] = math.inf if math.isinf(rounds) else float(spent)
 
 
 def read_runs(roots: Sequence[Path]) -> list[Run]:
@@ -120,9 +161,9 @@ def read_run(path: Path, name: str) -> Run:
     try:
         _read(run, RunFolder(path))
     except InputError as error:
-        run.note = str(error).replace(f"{path}{os.sep}", "")
+        run.state, run.note = "damaged", str(error).replace(f"{path}{os.sep}", "")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        run.note = f"a value is missing or malformed: {first_line(error)}"
+        run.state, run.note = "damaged", f"a value is missing or malformed: {first_line(error)}"
     return run
 
 
@@ -148,19 +189,43 @@ def _read(run: Run, folder: RunFolder) -> None:
     state, rounds = summary["status"], int(summary["rounds"])
     if state not in STATUSES:
         raise InputError(f"summary.json has the unknown status {state!r}")
-    results = {name: float(summary[name]) for name in RESULTS if summary.get(name) is not None}
+    _read_task(run, summary)
+    stated = {
+        name: float(math.nan if value is None else value)
+        for name, value in summary.items()
+        if "/" in name or name == "threshold"
+    }
 
     if state == "running":  # its summary has the results of the moment when it started
         state = "killed" if is_dead else state
-        results = {name: value for name, value in results.items() if name == "threshold"}
+        stated = {"threshold": stated.get("threshold", math.nan)}
     elif state == "finished" and rounds < float(run.setting["trainer.max_steps"] or 0):
         state = "stopped early"
-    elif state == "finished":
-        table = run.read_rounds()
-        if not math.isclose(table[ACCURACY].get(rounds, math.nan), results.get(ACCURACY, math.nan)):
-            raise InputError(f"metrics.csv and summary.json do not agree on the accuracy after round {rounds}")
+    run.state = state
+    if state in ENDED and len(table := _checked_rounds(run, rounds, stated)):
+        stated = table.ffill().iloc[-1].to_dict() | stated
         if table.index[0] > float(run.setting["trainer.log_every_n_steps"] or 1):
             run.setting = _hashable_setting(config, first_logged_round=int(table.index[0]))
     run.version = summary.get("versions", {}).get("airfl_lightning")
-    run.results = {name: value for name, value in results.items() if math.isfinite(value)}
-    run.state, run.rounds = state, rounds
+    run.results, run.rounds = {name: value for name, value in stated.items() if math.isfinite(value)}, rounds
+
+
+def _read_task(run: Run, summary: dict[str, Any]) -> None:
+    run.metric = str(summary.get("metric", ACCURACY))
+    run.is_higher_better = summary.get("metric_goal", "maximize") == "maximize"
+    run.empty_claims = dict(summary.get("empty_claims") or {})
+    # The first release did not record the number of classes. Its built-in data sets all have ten.
+    classes = summary.get("num_outputs") or (10 if run.setting.get("data.dataset") in DATASET_NAMES else None)
+    worst = -math.inf if run.is_higher_better else math.inf
+    run.failure_score = 1 / classes if run.metric == ACCURACY and classes else worst
+
+
+def _checked_rounds(run: Run, rounds: int, stated: dict[str, float]) -> pd.DataFrame:
+    table = run.read_rounds(logged_nan=math.inf)
+    if run.state != "diverged":
+        last = rounds if run.state == "finished" else int(np.nan_to_num(stated.get("val/round", rounds), nan=rounds))
+        logged = table.get(run.metric, {}).get(last, math.nan)
+        expected = np.nan_to_num(stated.get(run.metric, math.nan), nan=math.inf)  # the summary's null: not finite
+        if not math.isclose(math.inf if math.isinf(logged) else logged, expected):
+            raise InputError(f"metrics.csv and summary.json do not agree on {run.metric} after round {last}")
+    return table

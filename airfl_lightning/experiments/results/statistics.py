@@ -1,11 +1,12 @@
 """Means over seeds, with Student's t intervals."""
 
 import math
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
+from scipy.special import bdtr, stdtrit
 
 CONFIDENCE = 0.95
 
@@ -30,6 +31,18 @@ def t_interval(mean: Any, standard_error: Any, count: int, confidence: float = C
         raise ValueError(f"confidence = {confidence} is not between 0 and 1")
     half_width = stdtrit(count - 1, (1 + confidence) / 2) * standard_error
     return Interval(mean, mean - half_width, mean + half_width)
+
+
+def median_interval(values: ArrayLike, confidence: float = CONFIDENCE) -> Interval:
+    """The median and the sign test's interval, which also hold for infinite values. 95% takes six values or more.
+
+    >>> np.array(median_interval([1, 2, 3, 4, 5, 6, 7, 8, math.inf])).tolist()
+    [5.0, 2.0, 8.0]
+    """
+    ordered = np.sort(values).tolist()
+    count = len(ordered)
+    rank = int(np.sum(bdtr(np.arange(count), count, 0.5) <= (1 - confidence) / 2))
+    return Interval(median(ordered), *((ordered[rank - 1], ordered[-rank]) if rank else ()))
 
 
 def mean_interval(samples: ArrayLike, confidence: float = CONFIDENCE) -> Interval:

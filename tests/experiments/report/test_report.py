@@ -1,7 +1,6 @@
 """`report`, on run folders whose numbers the tests choose, and on real ones."""
 
 import base64
-import csv
 import itertools
 import json
 import math
@@ -10,124 +9,28 @@ import re
 import shutil
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pytest
 import support
-import yaml
+from report_support import (
+    RHO,
+    THRESHOLD,
+    Page,
+    has_line,
+    interval,
+    legend,
+    report,
+    t_interval,
+    table,
+    write_run,
+    write_seeds,
+)
 from scipy import stats
 
-from airfl_lightning.cli.main import main
-from airfl_lightning.experiments.report import output
 from airfl_lightning.experiments.results.figures import series_style
 from airfl_lightning.runs.folder import RunFolder
-
-HEADER = "round,divergence/measured,divergence/expected,divergence/bound,divergence/bound_paper,val/accuracy"
-RHO, THRESHOLD = "model.channel.rho", "model.scheme.threshold"
-
-
-def write_run(name, seed=0, accuracy=0.9, measured=2.0, *, status="finished", rounds=4, max_steps=4, **given):
-    """A folder of format 1. Under truncation the bound is twice the measured divergence, and the paper's half."""
-    path = Path("runs") / name
-    path.mkdir(parents=True)
-    scheme, rule = given.pop("scheme", "TruncatedInversion"), given.pop("threshold", "optimal")
-    is_truncated = scheme == "TruncatedInversion"
-    resolved = given.pop("resolved", 0.2 if isinstance(rule, str) else rule) if is_truncated else None
-    arguments = {"threshold": rule} if is_truncated else {}
-    config = {
-        "seed_everything": seed,
-        "run_dir": str(path),
-        "trainer": {"max_steps": max_steps, "log_every_n_steps": 1, "devices": given.pop("devices", 1)},
-        "model": {
-            "scheme": {"class_path": f"airfl_lightning.wireless.{scheme}", "init_args": arguments},
-            "channel": {"rho": given.pop("rho", 0.9), "noise_dbm": given.pop("noise_dbm", -40.0)},
-        },
-        "data": {"dataset": "mnist5k", **given},
-        "wandb": {"name": name},
-    }
-    factors = (1, 1, 2, 0.5) if is_truncated else (1, None, None, None)
-    lines = [HEADER]
-    for index in range(1, rounds + 1):
-        value = measured * (1.5 if index % 2 else 0.5)
-        cells = [index, *(factor and factor * value for factor in factors), accuracy * (index / rounds)]
-        lines.append(",".join("" if cell is None else str(cell) for cell in cells))
-    means = dict(zip(HEADER.split(",")[1:5], (factor and factor * measured for factor in factors), strict=True))
-    summary = {"format_version": 1, "status": status, "rounds": rounds, "val/accuracy": accuracy, "threshold": resolved}
-    (path / "config.yaml").write_text(json.dumps(config) if name.isdigit() else yaml.safe_dump(config))
-    (path / "metrics.csv").write_text("\n".join(lines) + "\n")
-    (path / "summary.json").write_text(json.dumps(summary | means))
-    return path
-
-
-def write_seeds(name, accuracies, measured=None, **given):
-    for seed, accuracy in enumerate(accuracies):
-        write_run(f"{name}{seed}", seed, accuracy, measured[seed] if measured else 2.0, **given)
-
-
-def report(*folders, out="out", status=0):
-    assert main(["report", *map(str, folders or ["runs"]), "--out", str(out)]) == status
-
-
-def table(name):
-    with (Path("out") / f"{name}.csv").open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
-
-
-def interval(row, name):
-    return [float(row[name + end]) for end in ("", "_low", "_high")]
-
-
-def t_interval(values):
-    return [np.mean(values), *stats.ttest_1samp(values, 0).confidence_interval()]
-
-
-class Page(HTMLParser):
-    """The page as a browser takes it apart: its tags, and the text of each table row."""
-
-    def __init__(self):
-        super().__init__()
-        self.tags, self.rows, self.text, self._in_cell = [], [], "", False
-        self.feed(Path("out/index.html").read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-        self._in_cell = tag in ("td", "br")
-        if tag == "tr":
-            self.rows.append([])
-        elif tag == "td":
-            self.rows[-1].append("")
-
-    def handle_endtag(self, tag):
-        self._in_cell = False
-
-    def handle_data(self, data):
-        self.text += data
-        if self._in_cell:
-            self.rows[-1][-1] += data
-
-
-@pytest.fixture
-def figures(monkeypatch):
-    """The figures by name, kept instead of rendered, which takes half a second each."""
-    kept = {}
-
-    def keep(figure, stem):
-        kept[Path(stem).name] = figure
-        return {f"{stem}.{suffix}": b"figure" for suffix in ("png", "pdf")}
-
-    monkeypatch.setattr(output, "figure_files", keep)
-    return kept
-
-
-def legend(figure):
-    return [text.get_text().replace("\n", " ") for text in figure.legends[0].get_texts()]
-
-
-def has_line(figure, x, y):
-    lines = [np.array([line.get_xdata(), line.get_ydata()], dtype=float) for line in figure.axes[0].lines]
-    return any(line.shape == (2, len(x)) and np.allclose(line, [x, y], equal_nan=True) for line in lines)
 
 
 def test_seeds_are_pooled_with_students_interval_in_the_csv_the_page_and_the_figure(figures):
@@ -205,7 +108,8 @@ def test_a_larger_mean_alone_wins_nothing(figures, other, verdict):
     write_seeds("b", other)
     report()
     assert table("comparisons")[0]["val/accuracy_verdict"] == verdict
-    assert any(row[5:6] == [verdict] and row[1].endswith("FullPower") for row in Page().rows)
+    words = "cannot be told apart" if verdict == "tie" else verdict
+    assert any(row[5:6] == [words] and row[1].endswith("FullPower") for row in Page().rows)
 
 
 def test_a_grid_is_compared_one_choice_at_a_time_and_keys_that_move_together_are_one_choice(figures):
@@ -216,13 +120,12 @@ def test_a_grid_is_compared_one_choice_at_a_time_and_keys_that_move_together_are
     assert keys == 4 * ["data.batch_size data.num_clients"] + 2 * math.comb(4, 2) * [RHO]
 
 
-def test_unfinished_runs_are_counted_and_marked_and_enter_no_mean(figures, capsys):
+def test_runs_that_have_not_ended_are_counted_and_marked_and_enter_no_mean(figures, capsys):
     write_seeds("good", [0.9, 0.8])
-    states = ["diverged", "interrupted", "failed", "running"]
+    states = ["interrupted", "failed", "running"]
     for seed, state in enumerate(states, start=2):
         write_run(state, seed, 0.1, status=state, rounds=2)
     write_run("killed", 6, 0.1, status="running", rounds=2)
-    write_run("stopped early", 7, 0.1, rounds=2)
     (write_run("damaged", 8, 0.1) / "summary.json").write_text('{"status": "fin')
     Path("runs/sweep.json").write_text(
         json.dumps({"format_version": 1, "job_name": "j", "jobs": {}, "rounds": {"good0": 4, "not started": 4}})
@@ -230,40 +133,24 @@ def test_unfinished_runs_are_counted_and_marked_and_enter_no_mean(figures, capsy
     with RunFolder("runs/running").locked():
         report()
 
-    marked = [*states, "killed", "stopped early", "damaged", "not started"]
+    marked = [*states, "killed", "damaged", "not started"]
     found = {row["run"]: row["state"] for row in table("runs")}
     assert found == {"good0": "finished", "good1": "finished"} | {state: state for state in marked}
     (row,) = table("settings")
     assert (row["seeds"], float(row["val/accuracy"])) == ("2", pytest.approx(0.85))
     printed, page = capsys.readouterr().out, Page()
     assert all(f"1 {state}" in printed and f"1 {state}:" in page.text for state in marked)
-    assert page.rows[1][1].startswith("2 of 9 1 damaged 1 diverged")
+    assert page.rows[1][1].startswith("2 of 7 1 running 1 interrupted")
     assert has_line(figures["accuracy-by-round"], [1, 2, 3, 4], [21.25, 42.5, 63.75, 85])
-    assert "1 diverged" in legend(figures["accuracy-by-round"])[0]
+    assert "1 failed" in legend(figures["accuracy-by-round"])[0]
 
 
-def test_the_survivors_of_a_diverging_setting_win_nothing_and_figures_mark_it(figures):
-    write_seeds("a", [0.5, 0.51, 0.52], rho=0.9)
-    write_seeds("b", [0.9, 0.911], rho=0.5)
-    write_run("b2", 2, status="diverged", rho=0.5)
-    write_run("c", 0, status="diverged", rho=0.1)
-    report()
-    (row,) = table("comparisons")
-    assert (row["val/accuracy_verdict"], row["note"]) == ("undecided", "a seed diverged; 1 unpaired")
-    assert [table("settings")[0][name] for name in ("seeds", "left_out", "val/accuracy")] == ["0", "1 diverged", ""]
-    figure = figures[f"accuracy-by-{RHO}"]
-    assert legend(figure) == ["seeds left out", "no finished run"]
-    lines = figure.axes[0].lines
-    assert [list(line.get_xdata()) for line in lines if line.get_markerfacecolor() == "white"] == [[0.5]]
-    assert [list(line.get_xdata()) for line in lines if line.get_marker() == "x"] == [[0.1]]
-
-
-def test_a_report_without_a_finished_run_has_no_figure(figures):
-    write_run("a", status="diverged", rho=0.1)
+def test_a_report_without_a_run_that_ended_has_no_figure(figures):
+    write_run("a", status="interrupted", rho=0.1)
     write_run("b", status="failed", rho=0.2)
     report()
     assert not figures
-    assert "1 diverged, 1 failed" in Page().text
+    assert "1 interrupted, 1 failed" in Page().text
 
 
 def test_an_overflowed_divergence_is_not_averaged_away(figures):
@@ -333,7 +220,7 @@ def test_rules_lie_at_their_thresholds_among_fixed_ones_on_a_log_axis(figures):
     assert (accuracy.axes[0].get_xscale(), accuracy.axes[0].get_yscale()) == ("log", "linear")
     assert divergence.axes[0].get_yscale() == "log"
     assert divergence.axes[0].get_ylim()[0] > 1e-3
-    assert "Not drawn, being zero on a logarithmic axis or not finite: setting 1." in Page().text
+    assert "Not drawn, having no value, or zero on a logarithmic axis: setting 1." in Page().text
     assert all(row["divergence/measured_ratio"] == "" for row in table("comparisons") if row["setting_b"] == "1")
 
 

@@ -97,8 +97,8 @@ def test_each_round_is_divided_by_its_own_gradient_bound():
 
 
 def test_a_diverged_run_counts_as_chance_and_not_as_its_earlier_accuracy():
-    results = read_trial(write_run("diverged", "1,8,2,0.9", "2,inf,1e30,", "3,nan,nan,", rounds=3)).results
-    assert (results["measured_per_g2"], results["val/accuracy"]) == (2, 0.1)
+    run = read_trial(write_run("diverged", "1,8,2,0.9", "2,inf,1e30,", "3,nan,nan,", rounds=3))
+    assert (run.results["measured_per_g2"], run.score("val/accuracy")) == (2, 0.1)
 
 
 @pytest.mark.parametrize(("status", "state"), [("running", "killed"), ("interrupted",) * 2, ("failed",) * 2])
@@ -208,7 +208,7 @@ def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
 
     # Only the comparison of partitions has a second seed here, and one seed gives no interval.
     checks = {row["label"]: row for row in table("checks")}
-    assert (checks["K ≥ 40"]["outcome"], checks["K ≥ 40"]["low"]) == ("cannot be told apart", "")
+    assert (checks["K ≥ 40"]["outcome"], checks["K ≥ 40"]["low"]) == ("undecided", "")
     full_power = [row for row in rows if (row["scheme"], row["noise_dbm"]) == ("full_power", "-40.0")]
     lost = sum(float(row["accuracy"]) * (1 if row["partition"] == "IID" else -1) for row in full_power)
     assert float(checks["full power"]["mean"]) == pytest.approx(100 * lost / 2)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from airfl_lightning.experiments.reproduce import learning_claims, theory_claims, untrained
 from airfl_lightning.experiments.reproduce.design import BASELINES, FULL, HIGH_NOISE_DBM, Setting
@@ -16,7 +15,7 @@ from airfl_lightning.experiments.reproduce.outputs import judge, render_page
 from airfl_lightning.experiments.reproduce.results import BOUND, BOUND_PAPER, MEASURED, Results
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ACCURACY, Run
-from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, POSITIVE, TIE, Verdict
+from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDECIDED
 
 # With a mean of zero over five seeds and over ten, so that noise widens an interval and does not move it.
 WOBBLE = np.tile([-1, 0.5, 0, 1, -0.5], 2)
@@ -24,16 +23,17 @@ WOBBLE = np.tile([-1, 0.5, 0, 1, -0.5], 2)
 
 def predicted_results(setting, seed):
     """What the paper expects. Seeds differ by far more than schemes do, which only pairing can see through."""
+    jitter = 1e-3 * np.random.default_rng([seed, *repr(setting).encode()]).normal()
     if setting.study == "divergence":
         bound = ((setting.rho < 1) + 10 ** (setting.noise_dbm / 10)) / (setting.rho * setting.num_clients) ** 2
-        return {MEASURED: bound * (0.8 + 0.01 * WOBBLE[seed]), BOUND: bound, BOUND_PAPER: bound}
+        return {MEASURED: bound * (0.8 + 0.01 * WOBBLE[seed] + jitter), BOUND: bound, BOUND_PAPER: bound}
     accuracy = {"ideal": 0.83, "optimal": 0.81, "regularized": 0.82, "paper": 0.8}.get(setting.scheme, 0.79)
-    if setting.scheme == (0.01 if setting.rho > 0.8 else 2.0):
+    if setting.scheme == ((0.1 if seed == 0 else 0.01) if setting.rho > 0.8 else 2.0):
         accuracy = 0.795
     if setting.scheme == "full_power" and setting.partition == "Shards":
         accuracy = 0.6
     measured = 0.9 if setting.scheme in ("optimal", "regularized") else 1.0
-    return {ACCURACY: accuracy + 0.1 * WOBBLE[seed], MEASURED: measured * (2 + WOBBLE[seed])}
+    return {ACCURACY: accuracy + 0.1 * WOBBLE[seed] + jitter / 10, MEASURED: measured * (2 + WOBBLE[seed] + jitter)}
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +164,7 @@ CASES = {
         f"beats {baseline}": (
             "beats every baseline",
             accuracy_plus(0.25, scheme=baseline, rho=0.7),
-            accuracy_plus(0, 0.2, scheme=baseline, rho=0.7),
+            accuracy_plus(0, 0.3, scheme=baseline, rho=0.7),
         )
         for baseline in BASELINES
     },
@@ -228,34 +228,39 @@ def test_equal_accuracies_are_a_tie(predicted):
 def test_one_missing_value_is_not_averaged_away(predicted):
     results = divergence_times(lambda s, w: math.nan if w == 1 else 1, num_clients=80)(predicted)
     verdicts = [verdict(results, "Theorem 1:"), verdict(results, "falls as 1/K²")]
-    assert [found.outcome for found in verdicts] == [TIE, TIE]
-    assert render_page(results, verdicts, []).count("a seed has no value") == 2
+    assert [found.outcome for found in verdicts] == [UNDECIDED, UNDECIDED]
+    assert render_page(results, verdicts, []).count("| a seed has no value |") == 2
 
 
-def test_a_contradiction_outweighs_a_tie_and_a_missing_value():
-    samples = {"open": [-1, 0, 1], "missing": [1, math.nan, 1], "against": [-5, -5.1, -5.2], "for": [9, 9, 9]}
-    found = Verdict("claim", "lead", POSITIVE, samples)
-    assert (found.outcome, found.weakest.label) == (FAILS, "against")
+def test_the_same_lead_in_every_seed_is_undecided(predicted):
+    results = change_runs(ACCURACY, lambda value, s, w: 0.1 * w + (0.801 if s.scheme == "paper" else 0.8))(predicted)
+    assert verdict(results, "beats every baseline").outcome == UNDECIDED
 
 
-def test_many_checks_widen_each_interval():
-    sample = 1.2 + WOBBLE[:5]
-    alone, among_twenty = (Verdict("", "", POSITIVE, dict.fromkeys(map(str, range(n)), sample)) for n in (1, 20))
-    assert among_twenty.weakest.interval[1:] == pytest.approx(
-        stats.t.interval(1 - 0.05 / 20, 4, 1.2, stats.sem(sample))
-    )
-    assert [alone.outcome, among_twenty.outcome] == [HOLDS, TIE]
+def test_a_ratio_between_schemes_is_the_geometric_mean_as_in_a_report(predicted):
+    results = change_runs(MEASURED, lambda value, s, w: 4.0**w if s.scheme == "optimal" else 1.0)(predicted)
+    assert verdict(results, "Optimal rule has less").weakest.interval.mean == pytest.approx(1)
+
+
+def test_a_diverged_run_gives_no_verdict_on_the_divergence(predicted):
+    setting = Setting("accuracy", "optimal")
+    first, *others = predicted.groups[setting].runs
+    groups = predicted.groups | {setting: Group(0, [replace(first, state="diverged"), *others])}
+    assert verdict(replace(predicted, groups=groups), "Optimal rule has less").outcome == UNDECIDED
 
 
 def test_the_page_shows_the_numbers_and_names_diverged_runs(predicted):
     setting = Setting("accuracy", 6.0, rho=0.5)
     runs = predicted.groups[setting].runs
-    group = Group(0, [replace(run, state="diverged", results={ACCURACY: 0.1}) for run in runs[:2]] + runs[2:])
+    group = Group(
+        0, [replace(run, state="diverged", metric=ACCURACY, failure_score=0.1) for run in runs[:2]] + runs[2:]
+    )
     results = replace(predicted, groups=predicted.groups | {setting: group})
     results = divergence_times(lambda s, w: s.num_clients)(results)
     page = render_page(results, *judge(results))
     (row,) = [line for line in page.splitlines() if line.startswith("| Δ² falls as 1/K² |")]
-    assert "| **does not hold** | log-log slope in K: between -2.25 and -1.75 | -1.00" in row
+    assert "| **does not hold** | log-log slope in K: between -2.25 and -1.75 | -" in row
+    assert float(row.split(" | ")[3].split()[0]) == pytest.approx(-1, abs=0.01)
     assert "2 of 615 runs diverged" in page
     assert "| accuracy | γ = 6 | 0.5 | -40 | 10 | Shards | 2 of 5 |" in page
     assert "Quick" not in page

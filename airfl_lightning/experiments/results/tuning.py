@@ -1,0 +1,90 @@
+"""Settings at their own best value of a key, chosen on other seeds than those that score them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from airfl_lightning.base.checks import suggestion
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.results.groups import Group, Study, in_order, is_number, partition
+from airfl_lightning.experiments.results.labels import describe, short_names
+from airfl_lightning.experiments.results.runs import ENDED, ROUNDS_TO_TARGET
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The values of ``key`` that were tried for one setting, each with its runs on the seeds that choose."""
+
+    key: str
+    candidates: Sequence[Group]
+
+    @property
+    def seeds(self) -> list[Any]:
+        return sorted(self.candidates[0].by_seed(self.criterion))
+
+    @property
+    def criterion(self) -> str:
+        """The rounds to the target where there is one, and else the task's metric."""
+        has_target = any(group.has(ROUNDS_TO_TARGET) for group in self.candidates)
+        return ROUNDS_TO_TARGET if has_target else self.candidates[0].ended[0].metric
+
+    @property
+    def best(self) -> Group:
+        """The fewest failures, and among those the best mean of the other seeds. The task's metric breaks a tie."""
+
+        def cost(group: Group, name: str) -> tuple[int, float]:
+            sign = -1 if name != ROUNDS_TO_TARGET and group.ended[0].is_higher_better else 1
+            finite = [sign * value for value in group.by_seed(name).values() if math.isfinite(value)]
+            return len(group.ended) - len(finite), fmean(finite or [math.inf])
+
+        return min(self.candidates, key=lambda g: (cost(g, self.criterion), cost(g, g.ended[0].metric)))
+
+    @property
+    def value(self) -> Any:
+        return self.best.value(self.key)
+
+    @property
+    def is_at_edge(self) -> bool:
+        """Whether a better value may lie beyond those that were tried."""
+        tried = [value for group in self.candidates if is_number(value := group.value(self.key))]
+        return len(tried) > 1 and self.value in (min(tried), max(tried))
+
+
+def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
+    """Each setting at its best value, without the seeds that chose it; and the choices, in the same order.
+
+    The seeds that choose are the lowest ones that every value has, and at most half of all.
+    """
+    if key not in study.keys:
+        varied = f"They differ in {', '.join(study.keys)}." if study.keys else "They differ in no key."
+        raise InputError(
+            f"tune = {key} is refused: the runs do not differ in it. {varied}{suggestion(key, study.keys)}"
+        )
+    tuned = tuple(other for other in study.keys if f"{other}.".startswith(f"{key}."))  # a class with its arguments
+    others = [other for other in study.keys if other not in tuned]
+    families = partition(study.groups, lambda group: group.values(others))
+    if len(families) == len(study.groups):
+        raise InputError(f"tune = {key} is refused: no two settings differ in it alone. Tuning needs a grid.")
+    families.sort(key=lambda family: [in_order(value) for value in family[0].values(others)])
+
+    choices, scored = [], []
+    for number, family in enumerate(families, start=1):
+        common = set.intersection(*({run.seed for run in group.ended} for group in family))
+        seeds = sorted(common, key=in_order)[: len({run.seed for group in family for run in group.ended}) // 2]
+        candidates = {Group(number, [run for run in g.runs if run.seed in seeds]): g for g in family}
+        choice = Choice(key, list(candidates))
+        rest = [run for run in candidates[choice.best].runs if run.seed not in seeds] if seeds else []
+        if not rest:
+            raise InputError(
+                f"tune = {key} is refused: {describe(family[0], others, short_names(others)) or 'it'} needs a seed "
+                "that has ended at every value, to choose with, and another seed at the best value, to score it."
+            )
+        for group in family:
+            group.number = number
+            for run in (run for run in group.runs if run.state in ENDED and run not in rest):
+                run.note = "helped to choose the best value" if run.seed in seeds else "not the best value"
+        choices.append(choice)
+        scored.append(Group(number, rest))
+    return Study(study.runs, scored, others, tuned), choices
