@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -29,16 +30,17 @@ def bare_sgd_step(network: nn.Module, num_clients: int) -> Callable[[], None]:
 
 
 class Interleaver:
-    """Call ``tick`` before every round. After each block of rounds, it runs as many floor steps.
+    """Call ``tick`` before every round. After each block, it runs a floor step for each of their local steps.
 
     The first block warms up, and is not kept.
     """
 
-    def __init__(self, floor: Callable[[], None], rounds_per_block: int, blocks: int) -> None:
+    def __init__(self, floor: Callable[[], None], rounds_per_block: int, blocks: int, local_steps: int = 1) -> None:
         self.total_rounds = rounds_per_block * (blocks + 1) + 1
-        self.samples_s: list[tuple[float, float]] = []  # one round, and one floor step
+        self.samples_s: list[tuple[float, float]] = []  # one local step of a round, and one floor step
         self._floor = floor
         self._rounds_per_block = rounds_per_block
+        self._local_steps = local_steps
         self._ticks = 0
         self._started_s = 0.0
 
@@ -49,7 +51,7 @@ class Interleaver:
         if position:
             return False
         if block:
-            stopped_s, count = time.perf_counter(), self._rounds_per_block
+            stopped_s, count = time.perf_counter(), self._rounds_per_block * self._local_steps
             for _ in range(count):
                 self._floor()
             if block > 1:
@@ -58,3 +60,7 @@ class Interleaver:
                 )
         self._started_s = time.perf_counter()
         return True
+
+    def quartiles(self) -> np.ndarray:
+        """Of the blocks' ratios to the floor, [3]."""
+        return np.quantile([ours / floor for ours, floor in self.samples_s], [0.25, 0.5, 0.75])

@@ -43,13 +43,13 @@ class _Tick(TrainingProcessCallback):
         return False, Metrics()
 
 
-def run_pfl(network: nn.Module, num_clients: int, interleaver: Interleaver) -> None:
+def run_pfl(network: nn.Module, num_clients: int, local_steps: int, interleaver: Interleaver) -> None:
     data = FederatedDataModule(num_clients=num_clients)
     data.setup()
     generator = np.random.default_rng(0)
 
     def client_batch(client: int) -> Dataset:
-        indices = torch.from_numpy(generator.choice(data.shards[client], BATCH_SIZE))
+        indices = torch.from_numpy(generator.choice(data.shards[client], local_steps * BATCH_SIZE))
         return Dataset((data.data.x_train.index_select(0, indices), data.data.y_train[indices]))
 
     clients = FederatedDataset(client_batch, get_user_sampler("minimize_reuse", list(range(num_clients))))
@@ -60,7 +60,7 @@ def run_pfl(network: nn.Module, num_clients: int, interleaver: Interleaver) -> N
             NNAlgorithmParams(rounds, evaluation_frequency=rounds, train_cohort_size=num_clients, val_cohort_size=0),
             SimulatedBackend(training_data=clients, val_data=None),
             PyTorchModel(classifier, torch.optim.SGD, torch.optim.SGD(classifier.parameters(), lr=1.0)),
-            NNTrainHyperParams(local_num_epochs=1, local_learning_rate=LEARNING_RATE, local_batch_size=None),
+            NNTrainHyperParams(local_num_epochs=1, local_learning_rate=LEARNING_RATE, local_batch_size=BATCH_SIZE),
             NNEvalHyperParams(local_batch_size=None),
             callbacks=[_Tick(interleaver)],
             send_metrics_to_platform=False,

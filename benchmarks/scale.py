@@ -1,11 +1,10 @@
-"""Memory and time as K and the number of rounds grow. Each figure comes from a fresh process."""
+"""Memory and time as K and the number of rounds grow, and the cost of the radio's solvers."""
 
 import multiprocessing
 import resource
-import tempfile
-import time
+import timeit
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -15,65 +14,86 @@ import pytorch_lightning as pl
 
 from airfl_lightning import theory
 from airfl_lightning.config.parser import silence_frameworks
-from airfl_lightning.runs.fit import Run
+from airfl_lightning.wireless.combiners import CSIAware
+from benchmarks.cases import Case
 from benchmarks.interleave import Interleaver, bare_sgd_step
-from benchmarks.speed import Tick, make_network
+from benchmarks.speed import Tick, fit
+
+_FIRST_ROUND, _LAST_ROUND = 2000, 20_000
 
 
 class _Resident(pl.Callback):
     def __init__(self) -> None:
-        self.megabytes: dict[int, float] = {}
+        self.megabytes: list[float] = []
 
     def on_train_batch_end(self, trainer: pl.Trainer, *args: Any) -> None:
-        if trainer.global_step % 2000 == 0:
+        if trainer.global_step in (_FIRST_ROUND, _LAST_ROUND):
             pages = int(Path("/proc/self/statm").read_text().split()[1])
-            self.megabytes[trainer.global_step] = pages * resource.getpagesize() / 1e6
+            self.megabytes.append(pages * resource.getpagesize() / 1e6)
 
 
-def _fit(callback: pl.Callback, *flags: str) -> None:
-    silence_frameworks()
-    with tempfile.TemporaryDirectory() as folder:
-        quiet = ["--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false", "--wandb.mode=offline"]
-        run = Run([f"--run_dir={folder}", *quiet, *flags])
-        run.trainer.callbacks.insert(0, callback)
-        run.execute()
-
-
-def _peak_mb(num_clients: int) -> float:
-    _fit(pl.Callback(), "--data.dataset=mnist", f"--data.num_clients={num_clients}", "--trainer.max_steps=3")
+def _peak_mb(num_clients: int, subchannels: int) -> float:
+    flags = {"data.num_clients": num_clients, "model.channel.subchannels": subchannels}
+    fit(pl.Callback(), {"data.dataset": "mnist", "trainer.max_steps": 2, **flags})
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return int(status["VmHWM"].split()[0]) * 1024 / 1e6
 
 
 def _round_in_floors(num_clients: int) -> float:
     """A round's time, in bare steps on 1,000 clients' samples that run between the rounds."""
-    interleaver = Interleaver(bare_sgd_step(make_network("MLP"), 1000), 10_000 // num_clients, blocks=5)
-    flags = ["--data.dataset=mnist", f"--data.num_clients={num_clients}", "--trainer.val_check_interval=1000"]
-    _fit(Tick(interleaver), *flags, f"--trainer.max_steps={interleaver.total_rounds}")
-    return median(ours / floor for ours, floor in interleaver.samples_s)
+    rounds_per_block = max(1, 3000 // num_clients)
+    interleaver = Interleaver(bare_sgd_step(Case("", 1000).make_network(), 1000), rounds_per_block, blocks=3)
+    flags = {"data.dataset": "mnist", "data.num_clients": num_clients, "trainer.val_check_interval": 1000}
+    fit(Tick(interleaver), {**flags, "trainer.max_steps": interleaver.total_rounds})
+    return interleaver.quartiles()[1]
 
 
-def _resident_mb_by_round() -> dict[int, float]:
+def _resident_mb() -> list[float]:
     resident = _Resident()
-    _fit(resident, "--trainer.max_steps=20000")
+    fit(resident, {"model.network.hidden_sizes": [], "trainer.max_steps": _LAST_ROUND})
     return resident.megabytes
 
 
-def _fresh(function: Any, *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), silence_frameworks) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def main() -> None:
-    few, many = (_fresh(_peak_mb, count) for count in (10, 10_000))
-    print(f"Peak memory on full MNIST: {few:.0f} MB at K = 10, {many:.0f} MB at K = 10,000; ratio {many / few:.2f}")
-    thousand, ten_thousand = (_fresh(_round_in_floors, count) for count in (1000, 10_000))
-    print(f"A round at K = 10,000 takes {ten_thousand / thousand:.1f} times one at K = 1,000")
-    resident = _fresh(_resident_mb_by_round)
-    print("Resident MB by round:", ", ".join(f"{index}: {size:.0f}" for index, size in resident.items()))
+def _median_s(function: Callable[[], object]) -> float:
+    return median(timeit.repeat(function, number=1, repeat=5))
 
-    snrs, marks_s = theory.mean_snr(np.linspace(1, 500, 10_000), -40, 0.1, 2.2), [time.perf_counter()]
-    for _ in range(3):
-        theory.design_regularized(0.9, snrs)
-        marks_s.append(time.perf_counter())
-    print(f"Regularised inversion's design at K = 10,000: {median(b - a for a, b in pairwise(marks_s)):.2f} s")
+
+def _combiner_ms(rounds: int, clients: int, antennas: int) -> float:
+    """For one round, when this many are planned at once."""
+    draws = np.random.default_rng(0)
+    estimates = draws.standard_normal((rounds, clients, antennas, 2)).view(complex)[..., 0]
+    noise, csi = draws.random((2, rounds, clients))
+    return 1e3 * _median_s(lambda: CSIAware().combine(estimates, noise**2.2, csi / clients)) / rounds
+
+
+def memory() -> Iterator[tuple[str, str]]:
+    for subchannels, suffix in ((1, ""), (64, ", 64 sub-channels")):
+        few, many = (_in_fresh_process(_peak_mb, count, subchannels) for count in (10, 10_000))
+        yield (
+            f"peak memory on full MNIST{suffix}",
+            f"{few:,.0f} MB at K = 10, and {many / few:.2f} times that at K = 10,000",
+        )
+    first, last = _in_fresh_process(_resident_mb)
+    yield (
+        f"resident memory of softmax regression, from round {_FIRST_ROUND:,} to {_LAST_ROUND:,}",
+        f"{first:,.0f} to {last:,.0f} MB",
+    )
+
+
+def clients() -> Iterator[tuple[str, str]]:
+    yield "a round at K = 10,000", f"{_round_in_floors(10_000) / _round_in_floors(1000):.1f} times one at K = 1,000"
+
+
+def solvers() -> Iterator[tuple[str, str]]:
+    snrs = theory.mean_snr(np.linspace(1, 500, 10_000), -40, 0.1, 2.2)
+    yield (
+        "`RegularizedInversion`'s design at K = 10,000",
+        f"{_median_s(lambda: theory.design_regularized(0.9, snrs)):.2f} s",
+    )
+    yield "the `csi_aware` combiner at K = 10 with 8 antennas", f"{_combiner_ms(32, 10, 8):.2f} ms a round"
+    yield "the `csi_aware` combiner at K = 1,000 with 64 antennas", f"{_combiner_ms(2, 1000, 64):.0f} ms a round"

@@ -1,36 +1,19 @@
 """A whole round inside ``Trainer.fit``, as a multiple of one bare SGD step."""
 
 import tempfile
-from collections import defaultdict
+from collections.abc import Sequence
+from importlib.util import find_spec
 from statistics import median
-from typing import Any, NamedTuple
+from typing import Any
 
 import pytorch_lightning as pl
 
-from airfl_lightning import networks
 from airfl_lightning.runs.fit import Run
+from benchmarks.by_hand import run_by_hand
+from benchmarks.cases import CASES, Case
 from benchmarks.interleave import Interleaver, bare_sgd_step
 
-_PASSES = 3
-_BLOCKS_PER_PASS = 3
-
-
-class Case(NamedTuple):
-    network: str
-    num_clients: int
-    log_every: int
-    rounds_per_block: int
-    rivals: tuple[str, ...]
-
-
-CASES = (
-    Case("MLP", 10, 1, 100, ("factored", "vmap", "loop", "pfl")),
-    Case("MLP", 100, 1, 10, ("factored", "vmap", "loop", "pfl")),
-    Case("MLP", 1000, 1, 1, ("factored", "vmap", "loop")),
-    Case("MLP", 100, 10, 10, ("factored", "vmap", "loop")),
-    Case("CNN", 10, 1, 4, ("factored", "vmap", "loop")),
-    Case("CNN", 100, 1, 1, ("factored", "vmap", "loop")),
-)
+_RIVALS = {"by hand": "by hand", "factored": "`factored`", "vmap": "`vmap`", "loop": "`loop`", "pfl": "pfl"}
 
 
 class Tick(pl.Callback):
@@ -42,55 +25,61 @@ class Tick(pl.Callback):
             pl_module.flush()  # now, so that the work of W&B's own process falls into our block
 
 
-def make_network(name: str) -> networks.Network:
-    return getattr(networks, name)().build((1, 28, 28), 10)
+def fit(callback: pl.Callback, flags: dict[str, Any]) -> dict[str, Any]:
+    """The summary of a run on the CPU with offline W&B."""
+    quiet = {"trainer.accelerator": "cpu", "trainer.enable_progress_bar": "false", "wandb.mode": "offline"}
+    with tempfile.TemporaryDirectory() as folder:
+        run = Run([f"--{key}={value}" for key, value in {"run_dir": folder, **quiet, **flags}.items()])
+        run.trainer.callbacks.insert(0, callback)
+        outcome = run.execute()
+    if outcome.status != "finished":
+        raise RuntimeError(f"The run with {flags} ended as {outcome.status}")
+    return outcome.summary
 
 
-def _time(case: Case, contender: str) -> tuple[list[tuple[float, float]], str]:
-    """Pairs of a round's and a floor step's seconds, and the engine that ran."""
+def time_case(case: Case, contender: str, blocks: int) -> tuple[Interleaver, str]:
+    """The timings, and what ran: for ``auto``, the engine that it chose."""
+    rounds_per_block = case.rounds_per_block or max(1, 500 // (case.clients * case.local_steps))
     interleaver = Interleaver(
-        bare_sgd_step(make_network(case.network), case.num_clients), case.rounds_per_block, _BLOCKS_PER_PASS
+        bare_sgd_step(case.make_network(), case.clients), rounds_per_block, blocks, case.local_steps
     )
     if contender == "pfl":
         from benchmarks.pfl_round import run_pfl
 
-        run_pfl(make_network(case.network), case.num_clients, interleaver)
-        return interleaver.samples_s, contender
-    with tempfile.TemporaryDirectory() as folder:
-        flags = {
-            "run_dir": folder,
-            "model.network": case.network,
-            "model.gradients": contender,
-            "data.num_clients": case.num_clients,
-            "trainer.accelerator": "cpu",
-            "trainer.log_every_n_steps": case.log_every,
-            "trainer.max_steps": interleaver.total_rounds,
-            "trainer.val_check_interval": interleaver.total_rounds,
-            "trainer.enable_progress_bar": "false",
-            "wandb.mode": "offline",
-        }
-        run = Run([f"--{key}={value}" for key, value in flags.items()])
-        run.trainer.callbacks.insert(0, Tick(interleaver))
-        return interleaver.samples_s, run.execute().summary["engine"]
+        run_pfl(case.make_network(), case.clients, case.local_steps, interleaver)
+    elif contender == "by hand":
+        run_by_hand(case.make_network(), case.clients, case.flags.get("trainer.log_every_n_steps", 1), interleaver)
+    else:
+        length = dict.fromkeys(("trainer.max_steps", "trainer.val_check_interval"), interleaver.total_rounds)
+        contender = fit(Tick(interleaver), {**case.fit_flags(), **length, "model.gradients": contender})["engine"]
+    return interleaver, contender
 
 
-def main() -> None:
-    print("| case | floor, ms | `auto` | `factored` | `vmap` | `loop` | pfl | `auto` ÷ best | pfl ÷ `auto` |")
-    print("| --- " * 9 + "|")
-    for case in CASES:
-        samples_s, engines = defaultdict(list), {}
-        for _ in range(_PASSES):
-            for contender in ("auto", *case.rivals):
-                pairs, engines[contender] = _time(case, contender)
-                samples_s[contender] += pairs
-        ratios = {name: median(ours / floor for ours, floor in pairs) for name, pairs in samples_s.items()}
-        best = min(ratios[name] for name in case.rivals if name != "pfl")
+def main(names: Sequence[str], blocks: int) -> None:
+    """``auto`` gets twice as many blocks as its rivals."""
+    print(f"| case | name | floor, ms | `auto` | its quartiles | its engine | {' | '.join(_RIVALS.values())} |")
+    print("| --- " * (6 + len(_RIVALS)) + "|")
+    ratios = {}
+    for name in names:
+        case = CASES[name]
+        timings, engine = time_case(case, "auto", 2 * blocks)
+        low, ratios[name], high = timings.quartiles()
+        floor_ms = 1e3 * median(floor for _, floor in timings.samples_s)
         cells = [
-            f"{case.network}, K = {case.num_clients:,}" + (", every tenth logged" if case.log_every > 1 else ""),
-            f"{1e3 * median(floor for _, floor in samples_s['auto']):.1f}",
-            f"{ratios['auto']:.2f} ({engines['auto']})",
-            *(f"{ratios[name]:.2f}" if name in ratios else "" for name in ("factored", "vmap", "loop", "pfl")),
-            f"{ratios['auto'] / best:.2f}",
-            f"{ratios['pfl'] / ratios['auto']:.1f}" if "pfl" in ratios else "",
+            case.title,
+            f"`{name}`",
+            f"{floor_ms:.1f}",
+            f"**{ratios[name]:.2f}**",
+            f"{low:.2f} to {high:.2f}",
+            f"`{engine}`",
         ]
+        for rival in _RIVALS:
+            if rival not in case.rivals:
+                cells.append("")
+            elif rival == "pfl" and find_spec("pfl") is None:
+                cells.append("not installed")
+            else:
+                cells.append(f"{time_case(case, rival, blocks)[0].quartiles()[1]:.2f}")
         print(f"| {' | '.join(cells)} |", flush=True)
+    if {"k50", "of10000"} <= ratios.keys():
+        print(f"\nA round of 50 of 10,000 clients takes {ratios['of10000'] / ratios['k50']:.2f} times one of K = 50.")

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from airfl_lightning.experiments.sweep import expand, run_local
@@ -9,7 +10,7 @@ from airfl_lightning.experiments.sweep import expand, run_local
 _TRIALS = 21
 
 
-def main() -> None:
+def overhead() -> Iterator[tuple[str, str]]:
     parameters = {
         "seed_everything": {"values": list(range(_TRIALS))},
         "trainer.max_steps": {"value": 1},
@@ -24,4 +25,4 @@ def main() -> None:
             raise RuntimeError(f"Not every trial finished: {states}")
         ends_s = sorted(path.stat().st_mtime for path in Path(folder).glob("*/summary.json"))
     overhead_s, first_s = (ends_s[-1] - ends_s[0]) / (_TRIALS - 1), ends_s[0] - started_s
-    print(f"A one-round trial in a sweep's worker: {overhead_s:.2f} s; the first, with the imports, {first_s:.1f} s")
+    yield "a one-round trial in a sweep's worker", f"{overhead_s:.2f} s; the first, with the imports, {first_s:.0f} s"

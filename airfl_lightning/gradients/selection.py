@@ -52,6 +52,12 @@ def select_engine(
         return loop
     if name == "vmap":
         return _proven(VmapEngine(network, **options), sizing, num_clients)
+    if name == "auto" and device_type == "cpu" and (layer := _normalizes_images(network)):
+        loop.remark = (
+            f"model.gradients = auto takes the loop engine, because the layer '{layer}' (BatchNorm) runs client by "
+            "client, and on a CPU the loop is then just as fast."
+        )
+        return loop
     try:
         return _proven(FactoredEngine(network, **options), sizing, num_clients)
     except EngineRefusedError as refusal:
@@ -79,6 +85,12 @@ def _proven(engine: Engine, sizing: ChunkSizing, num_clients: int) -> Engine:
             count = min(engine.clients_per_chunk, max(2, replace(sizing, device_type="cpu").clients_per_chunk(engine)))
         prove(engine, sizing.batches, range(min(count, num_clients)))
     return engine
+
+
+def _normalizes_images(network: nn.Module) -> str | None:
+    """The first layer that normalises feature maps by a client's batch. Without the proof, a ResNet starts at once."""
+    layers = network.named_modules()
+    return next((name for name, layer in layers if isinstance(layer, nn.BatchNorm2d) and layer.training), None)
 
 
 def _vmap_pays(loop: LoopEngine, batch_size: int, device_type: str) -> bool:

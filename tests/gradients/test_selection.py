@@ -22,14 +22,14 @@ from generated_networks import (
 from torch import nn
 
 from airfl_lightning import InputError
-from airfl_lightning.networks import CNN, MLP
+from airfl_lightning.networks import CNN, MLP, ResNet
 
 
 @pytest.mark.parametrize("local_steps", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", BLOCKS)
 def test_factored_serves_what_it_can_and_refuses_the_rest(name, local_steps):
     network, batches = build(BLOCKS[name]), Batches(4, 4)
-    automatic = select_engine("auto", network, batches, 4, **options_for(name, local_steps=local_steps))
+    automatic = select_engine("auto", network, batches, 4, "cuda", **options_for(name, local_steps=local_steps))
     assert (automatic.name == "factored") == (automatic.remark is None) == (name in FACTORABLE), automatic.remark
     assert name not in FACTORABLE or automatic.clients_per_chunk >= 4
     assert_exact(automatic, batches)
@@ -163,3 +163,15 @@ def test_the_built_in_networks_take_the_fast_path(network):
     engine = select_engine("auto", network().build((1, 4, 4), 3).double(), Batches(2, 4), 2)
     assert engine.name == "factored"
     assert_exact(engine, Batches(2, 4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("normalization", "device_type", "name"),
+    [("batch", "cpu", "loop"), ("batch", "cuda", "factored"), ("group", "cpu", "factored")],
+)
+def test_the_resnet_takes_the_fast_path_where_that_pays(normalization, device_type, name):
+    network, batches = ResNet(8, 4, normalization).build((1, 8, 8), 3).double(), Batches(2, 4, shape=(1, 8, 8))
+    engine = select_engine("auto", network, batches, 2, device_type)
+    assert (engine.name, "(BatchNorm)" in (engine.remark or "")) == (name, name == "loop")
+    assert_exact(engine, batches)

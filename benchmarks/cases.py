@@ -1,0 +1,86 @@
+"""The settings whose rounds are timed."""
+
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from airfl_lightning import networks
+
+SHAPE, CLASSES = (1, 28, 28), 10
+
+
+class MLPWith(nn.Sequential):
+    """The default MLP with one more layer after its first ReLU: Dropout, LayerNorm, GroupNorm or BatchNorm."""
+
+    def __init__(self, layer: str) -> None:
+        choices = {
+            "Dropout": nn.Dropout(0.2),
+            "LayerNorm": nn.LayerNorm(200),
+            "GroupNorm": nn.GroupNorm(4, 200),
+            "BatchNorm": nn.BatchNorm1d(200),
+        }
+        layers = list(networks.MLP().build(SHAPE, CLASSES).layers)
+        super().__init__(*layers[:3], choices[layer], *layers[3:])
+
+
+class Case(NamedTuple):
+    """One row of the table.
+
+    Attributes:
+        clients: Those in one round.
+        rivals: What is timed beside ``auto``.
+        network: A built-in network, or the layer for ``MLPWith``.
+        flags: Further flags of ``fit``.
+        rounds_per_block: By default, as many as make 500 clients' steps.
+    """
+
+    title: str
+    clients: int
+    rivals: tuple[str, ...] = ()
+    network: str = "MLP"
+    local_steps: int = 1
+    flags: dict[str, Any] = {}  # noqa: RUF012
+    rounds_per_block: int | None = None
+
+    def make_network(self) -> nn.Module:
+        if hasattr(networks, self.network):
+            return getattr(networks, self.network)().build(SHAPE, CLASSES)
+        return MLPWith(self.network)
+
+    def fit_flags(self) -> dict[str, Any]:
+        network = {"model.network": self.network}
+        if not hasattr(networks, self.network):
+            network = {"model.network": f"{__name__}.MLPWith", "model.network.layer": self.network}
+        return {**network, "data.num_clients": self.clients, "model.local_steps": self.local_steps, **self.flags}
+
+
+def _sampled(num_clients: int) -> dict[str, Any]:
+    return {"data.dataset": "mnist", "data.num_clients": num_clients, "data.clients_per_round": 50}
+
+
+_ANTENNAS = {"model.channel.antennas": 8, "model.scheme": "UniformForcing"}
+
+CASES = {
+    "k10": Case("K = 10", 10, ("by hand", "vmap", "loop", "pfl")),
+    "k100": Case("K = 100", 100, ("by hand", "vmap", "loop", "pfl")),
+    "tenth": Case(
+        "K = 100, every tenth round logged",
+        100,
+        ("by hand",),
+        flags={"trainer.log_every_n_steps": 10},
+        rounds_per_block=10,
+    ),
+    "k1000": Case("K = 1,000", 1000),
+    "dropout": Case("K = 50, dropout", 50, ("loop", "pfl"), "Dropout"),
+    "layernorm": Case("K = 50, LayerNorm", 50, ("vmap",), "LayerNorm"),
+    "groupnorm": Case("K = 50, GroupNorm", 50, (), "GroupNorm"),
+    "batchnorm": Case("K = 50, BatchNorm", 50, (), "BatchNorm"),
+    "subchannels": Case("K = 50, 64 sub-channels", 50, flags={"model.channel.subchannels": 64}),
+    "steps": Case("K = 50, 5 local steps, per step", 50, ("vmap", "loop", "pfl"), local_steps=5),
+    "antennas": Case("K = 50, 8 antennas", 50, flags=_ANTENNAS),
+    "k50": Case("K = 50, full MNIST", 50, flags={"data.dataset": "mnist"}),
+    "of5000": Case("50 of 5,000 clients, full MNIST", 50, flags=_sampled(5000)),
+    "of10000": Case("50 of 10,000 clients, full MNIST", 50, flags=_sampled(10_000)),
+    "cnn": Case("K = 10, the CNN", 10, ("vmap", "loop"), "CNN", rounds_per_block=3),
+    "resnet": Case("K = 10, the ResNet with BatchNorm", 10, ("factored",), "ResNet", rounds_per_block=1),
+}
