@@ -5,6 +5,7 @@ import re
 
 import pytest
 import torch
+import torch.nn.functional as F
 from generated_networks import (
     BLOCKS,
     ENGINES,
@@ -19,9 +20,11 @@ from generated_networks import (
     options_for,
     select_engine,
 )
+from support import fit, summary
 from torch import nn
 
 from airfl_lightning import InputError
+from airfl_lightning.gradients.layers import LAYERS
 from airfl_lightning.networks import CNN, MLP, ResNet
 
 
@@ -175,3 +178,14 @@ def test_the_resnet_takes_the_fast_path_where_that_pays(normalization, device_ty
     engine = select_engine("auto", network, batches, 2, device_type)
     assert (engine.name, "(BatchNorm)" in (engine.remark or "")) == (name, name == "loop")
     assert_exact(engine, batches)
+
+
+@pytest.mark.slow
+def test_a_run_says_once_why_it_leaves_the_fast_path_and_keeps_its_engine_on_resuming(tiny, capsys, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delitem(LAYERS, F.linear)
+        fit("run", *tiny, "--trainer.max_steps=2")
+    assert "".join(capsys.readouterr()).count("leaves the fast path for the vmap engine, because the parameter") == 1
+    assert summary(fit("run", *tiny))["engine"] == "vmap"
+    assert summary(fit("fresh", *tiny))["engine"] == "factored"
+    assert "fast path" not in "".join(capsys.readouterr())
