@@ -112,6 +112,7 @@ class JointPass:
         parameters, taps, self._taps = self.engine.parameters, self._taps, []
         targets: list = [*parameters.values(), *(tap.output for tap in taps)]
         gradients = torch.autograd.grad(loss, targets, allow_unused=True)
+        torch.clear_autocast_cache()  # it would keep a low-precision copy of every stand-in until the round ends
         for name, stray in zip(parameters, gradients, strict=False):
             if stray is not None:
                 raise self._inexact(name, "is used outside a linear, convolution, normalisation or embedding layer")

@@ -43,7 +43,9 @@ def test_blocks_may_end_anywhere(fan_in, fan_out, unused, num_blocks):
 
 
 @pytest.mark.slow
-def test_a_wide_layer_is_formed_for_a_few_clients_at_a_time():
+@pytest.mark.parametrize("most_kept", [0, 2**23])
+def test_a_wide_layer_is_formed_for_a_few_clients_at_a_time(most_kept, monkeypatch):
+    monkeypatch.setattr("airfl_lightning.gradients.layers.linear_blocks.MAX_FORMED_ENTRIES", most_kept)
     torch.manual_seed(0)
     a, z = torch.randn(7, 2, 500).double(), torch.randn(7, 2, 400).double()
     factored = ClientGradients(slice(7), [(slice(0, 200_000), FactoredWeight(a, z))], 200_000)
