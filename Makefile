@@ -29,7 +29,7 @@ test-lowest: $(READY)
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(BIN)/python $(SITE) > "$$(.venv-lowest/bin/python $(SITE))/main.pth"
 	.venv-lowest/bin/python -m pip install --quiet $$($(BIN)/python .ci/lower_bounds.py torch torchvision)
-	PYTHONPATH="$(CURDIR)" .venv-lowest/bin/python -m pytest -m "not slow"
+	PYTHONPATH="$(CURDIR)" .venv-lowest/bin/python -m pytest --disable-plugin-autoload -p xdist -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

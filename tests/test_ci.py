@@ -1,11 +1,13 @@
-"""`.ci/run` with nothing beside the clone. Stand-ins for make and the package manager keep the suite out of itself."""
+"""The scripts in .ci. Stand-ins for make and the package manager keep the suite out of itself."""
 
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+from packaging.version import Version
 from support import CHECKOUT
 
 
@@ -29,3 +31,15 @@ def test_a_lone_clone_lints_and_tests_and_says_what_it_skips():
 @pytest.mark.parametrize("target", ["lint", "test"])
 def test_a_failure_is_never_skipped(target):
     assert run_ci(f'[ "$1" != {target} ] || exit 7').returncode == 7
+
+
+def test_every_dependency_has_a_lower_bound_above_the_versions_that_are_known_to_fail():
+    script = [sys.executable, CHECKOUT / ".ci" / "lower_bounds.py"]
+    bounds = dict(line.split("==") for line in subprocess.check_output(script, text=True).split())
+    failing = {
+        "matplotlib": "3.9.4",  # no get_figure(root=...)
+        "wandb-workspaces": "0.4.3",  # groups by a key that runs do not have; 0.4.0 cannot be imported
+        "pandas": "2.2.1",  # needs NumPy 1
+        "filelock": "3.29.7",  # no leases
+    }
+    assert [name for name, version in failing.items() if Version(bounds[name]) <= Version(version)] == []

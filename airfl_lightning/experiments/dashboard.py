@@ -80,7 +80,7 @@ def save_dashboard(entity: str | None, project: str | None, group: str | None, m
     try:
         import wandb_workspaces  # noqa: F401
     except ImportError as error:
-        raise InputError('dashboard needs wandb-workspaces: pip install "wandb-workspaces>=0.4"') from error
+        raise InputError('dashboard needs wandb-workspaces: pip install "wandb-workspaces>=0.4.4"') from error
     import wandb
     from pydantic import ValidationError
 
