@@ -24,7 +24,7 @@ def uploadable_length(content: bytes) -> int:
 
     A file of a format that we do not know counts as whole.
     """
-    from wandb.proto.wandb_internal_pb2 import Record
+    from wandb.proto.wandb_internal_pb2 import Record  # type: ignore[attr-defined]
 
     if not _FILE_HEADER.startswith(content[: len(_FILE_HEADER)]):
         return len(content)

@@ -71,7 +71,7 @@ def _is_under_a_terminal_task() -> bool:
 def check_process_count(trainer: pl.Trainer, plugins: list[Any]) -> None:
     """Make the launcher and the Trainer agree: another number of processes would hang, another rank log nothing."""
     # Lightning took this from variables such as RANK when it was imported, even if no launcher is at work.
-    rank_zero_only.rank = trainer.global_rank
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
     environment = next(plugin for plugin in plugins if isinstance(plugin, ClusterEnvironment))
     wanted = trainer.num_devices * trainer.num_nodes
     settings = f"trainer.devices = {trainer.num_devices} and trainer.num_nodes = {trainer.num_nodes} need {wanted}"

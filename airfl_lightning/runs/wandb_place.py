@@ -37,7 +37,7 @@ def check_names(options: WandbOptions, run_id: str) -> None:
     ]
     for key, setting, value in names:
         try:
-            wandb.Settings(**{setting: value or None})
+            wandb.Settings.model_validate({setting: value or None})
         except (wandb.Error, ValueError) as error:
             reason = error.errors()[0]["msg"] if hasattr(error, "errors") else first_line(error)
             hint = " A team goes in wandb.entity." if setting == "project" and "/" in value else ""

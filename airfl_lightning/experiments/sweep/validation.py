@@ -1,5 +1,6 @@
 """Refusing a sweep before any of its trials starts."""
 
+import gc
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -32,6 +33,8 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
                     Run([*trial.fit_arguments(out), *placement])
                 else:
                     _refuse_rewritten_files(trial, RunFolder(out / trial.folder_name))
+            if trial.settings["data.dataset"] not in DATASET_NAMES:
+                gc.collect()  # each check may have loaded its own copy of the data
 
 
 def _check_for_cluster(trial: Trial) -> None:
