@@ -38,6 +38,10 @@ def scheme_name(scheme: Scheme) -> str:
     return _SCHEME_NAMES.get(scheme, f"{scheme} rule") if isinstance(scheme, str) else f"γ = {scheme:g}"
 
 
+def even_distances_m(num_clients: int) -> list[float]:
+    return [FARTHEST_M * (client + 1) / num_clients for client in range(num_clients)]
+
+
 class Setting(NamedTuple):
     """A trial but for its seed. Experiments that name the same setting share its runs.
 
