@@ -1,29 +1,35 @@
-"""``reproduce``: the paper's figures, and a verdict on each of its claims."""
+"""``reproduce``: the paper's figures, a verdict on each of its claims, and experiments beyond it."""
 
 import argparse
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from airfl_lightning.cli.execution import add_execution_flags, check_execution_flags
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.reproduce.design import FULL, QUICK
-from airfl_lightning.experiments.reproduce.plan import RUNS_FOLDER, Plan, make_plan
+from airfl_lightning.experiments.reproduce import design
+from airfl_lightning.experiments.reproduce.beyond import design as beyond_design
 from airfl_lightning.experiments.sweep.slurm import check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 
+_RUNS_FOLDERS = {"paper": "runs", "beyond": "runs-beyond"}
 _MAX_ERRORS_SHOWN = 10
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = Parser(
         "reproduce",
-        "The paper's figures, their data, and a verdict on each of its claims. The same command again resumes.",
+        "The paper's figures, their data and a verdict on each of its claims; then experiments beyond the paper. "
+        "The same command again resumes.",
     )
-    parser.add_argument("--out", required=True, metavar="DIR", help="gets verdicts.md, figures/, data/ and runs/")
+    parser.add_argument(
+        "--out", required=True, metavar="DIR", help="gets verdicts.md, beyond.md, figures/, data/ and the runs"
+    )
     parser.add_argument("--quick", action="store_true", help="a small form on the embedded data; not for citing")
+    parser.add_argument("--part", choices=list(_RUNS_FOLDERS), help="only this part; default: both")
     add_execution_flags(parser)
     parser.add_argument(
         "--data.root",
@@ -35,7 +41,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     check_execution_flags(given)
     given.out = Path(given.out).expanduser()
-    for folder in (*given.out.parents, given.out, *(given.out / name for name in (RUNS_FOLDER, "figures", "data"))):
+    children = (given.out / name for name in (*_RUNS_FOLDERS.values(), "figures", "data"))
+    for folder in (*given.out.parents, given.out, *children):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out = {given.out} is refused: {folder} is a file")
     return given
@@ -43,28 +50,54 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 def main(arguments: Sequence[str]) -> int:
     given = _parse(arguments)
-    form, runs_dir, on_slurm = QUICK if given.quick else FULL, given.out / RUNS_FOLDER, given.executor == "slurm"
-    profile = sweep.Profile() if given.profile is None else sweep.read_profile(given.profile)
-    if on_slurm:
-        check_cluster(runs_dir)
-    print(form.caveat or "Full form: on two cores, expect up to an hour.", flush=True)
-    plan = make_plan(form, given.data_root)
-    if on_slurm:
-        if jobs := sweep.submit(plan.trials, runs_dir, profile):
-            print(f"Submitted {len(jobs)} of the trials as job {next(iter(jobs.values())).partition('_')[0]}.")
-    else:
-        try:
-            sweep.run_local(plan.trials, runs_dir, given.workers)
-        except sweep.SweepInterrupted as interruption:
-            print("Interrupted. The same command resumes.")
-            return 128 + interruption.signal
+    given.profile = sweep.Profile() if given.profile is None else sweep.read_profile(given.profile)
+    if given.executor == "slurm":
+        check_cluster(given.out / _RUNS_FOLDERS["paper"])
+    form = design.QUICK if given.quick else design.FULL
+    print(form.caveat or "Full form: on two cores, expect up to an hour for each part.", flush=True)
 
-    states = sweep.trial_states(plan.trials, runs_dir)
-    _print_states(states, runs_dir)
-    if unended := set(states.values()) - set(sweep.ENDED):
-        print("There are no verdicts until every trial has ended. Run the same command again to get them.")
-        return 0 if on_slurm and unended <= {"queued", "running"} else 1
-    _conclude(plan, given.out)
+    # Only now, so that a bad flag is refused before the seconds that torch takes to import.
+    from airfl_lightning.data.datasets import load_dataset
+
+    load_dataset(form.dataset, given.data_root)  # missing data is refused before hundreds of trials are resolved
+    try:
+        return max(_reproduce(part, given) for part in ([given.part] if given.part else _RUNS_FOLDERS))
+    except sweep.SweepInterrupted as interruption:
+        print("Interrupted. The same command resumes.")
+        return 128 + interruption.signal
+
+
+def _load_part(part: str, given: argparse.Namespace) -> tuple[Any, Any]:
+    """Its plan, and the module that writes its results. They need pandas and matplotlib, which are slow to import."""
+    from airfl_lightning.experiments.reproduce import outputs, plan
+    from airfl_lightning.experiments.reproduce.beyond import outputs as beyond_outputs
+    from airfl_lightning.experiments.reproduce.beyond import plan as beyond_plan
+
+    forms, planner, writer = (
+        (design, plan, outputs) if part == "paper" else (beyond_design, beyond_plan, beyond_outputs)
+    )
+    form = forms.QUICK if given.quick else forms.FULL
+    return planner.Plan(form, given.out / _RUNS_FOLDERS[part], given.data_root), writer
+
+
+def _reproduce(part: str, given: argparse.Namespace) -> int:
+    plan, outputs = _load_part(part, given)
+    on_slurm = given.executor == "slurm"
+    for trials in plan.stages():
+        if not on_slurm:
+            sweep.run_local(trials, plan.runs_dir, given.workers)
+        elif jobs := sweep.submit(trials, plan.runs_dir, given.profile):
+            print(f"Submitted {len(jobs)} of the trials as job {next(iter(jobs.values())).partition('_')[0]}.")
+        states = sweep.trial_states(trials, plan.runs_dir)
+        _print_states(states, plan.runs_dir)
+        if unended := set(states.values()) - set(sweep.ENDED):
+            print("There are no verdicts until every trial has ended. Run the same command again to go on.")
+            return 0 if on_slurm and unended <= {"queued", "running"} else 1
+
+    for verdict in outputs.write_outputs(plan.collect(), given.out):
+        print(f"  {verdict.outcome:<22}{verdict.claim}")
+    caveat = design.QUICK.caveat if given.quick else ""
+    print(f"The numbers, intervals and figures are in {given.out / outputs.PAGE}. {caveat}".rstrip(), flush=True)
     return 0
 
 
@@ -74,12 +107,3 @@ def _print_states(states: Mapping[str, str], runs_dir: Path) -> None:
     print(f"{len(states)} trials in {runs_dir}: {tally}", flush=True)
     for name in [name for name, state in states.items() if state == "failed"][:_MAX_ERRORS_SHOWN]:
         print(f"  failed: {runs_dir / name / ERROR_FILE}")
-
-
-def _conclude(plan: Plan, out: Path) -> None:
-    from airfl_lightning.experiments.reproduce.outputs import PAGE, write_outputs  # matplotlib is slow to import
-
-    verdicts = write_outputs(plan.collect(out / RUNS_FOLDER), out)
-    for verdict in verdicts:
-        print(f"  {verdict.outcome:<22}{verdict.claim}")
-    print(f"The numbers, intervals and figures are in {out / PAGE}. {plan.form.caveat}".rstrip())

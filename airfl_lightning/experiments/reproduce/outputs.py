@@ -1,6 +1,5 @@
 """Writing the figures, their data and the page of verdicts."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -19,11 +18,10 @@ from airfl_lightning.experiments.reproduce import (
 )
 from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
 from airfl_lightning.experiments.reproduce.results import PER_G2, Results
-from airfl_lightning.experiments.results.figures import paper_style, save_figure
-from airfl_lightning.experiments.results.files import csv_text, render
+from airfl_lightning.experiments.reproduce.writing import check_rows, write_part
+from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.runs import ACCURACY
 from airfl_lightning.experiments.results.verdicts import Verdict
-from airfl_lightning.runs.storage import write_atomically, writing
 
 PAGE = "verdicts.md"
 
@@ -72,29 +70,18 @@ def judge(results: Results) -> tuple[list[Verdict], list[Verdict]]:
 
 
 def write_outputs(results: Results, out: Path) -> list[Verdict]:
-    """Returns the verdicts on the paper's claims. The page is written last, so it exists only beside its figures."""
+    """Returns the verdicts on the paper's claims."""
     paper, further = judge(results)
-    with writing(out):
-        for folder in ("data", "figures"):
-            (out / folder).mkdir(parents=True, exist_ok=True)
-        (out / PAGE).unlink(missing_ok=True)
     data = {
         "runs": _run_rows(results),
         "xi": results.xi,
         "best-threshold": results.best_thresholds,
         "objective": results.objectives,
         "convergence": results.convergence,
-        "checks": _check_rows(paper + further),
+        "checks": check_rows(paper + further),
     }
-    for name, rows in data.items():
-        write_atomically(out / "data" / f"{name}.csv", csv_text(rows))
-    with paper_style():
-        for name, (draw, _) in _FIGURES.items():
-            figure = draw(results)
-            if results.form.caveat:
-                figure.suptitle(results.form.caveat, fontsize=6, color="firebrick")
-            save_figure(figure, out / "figures" / name)
-    write_atomically(out / PAGE, render_page(results, paper, further))
+    figures = {name: partial(draw, results) for name, (draw, _) in _FIGURES.items()}
+    write_part(out / PAGE, render_page(results, paper, further), data, figures, results.form.caveat)
     return paper
 
 
@@ -117,14 +104,5 @@ def _run_rows(results: Results) -> Iterator[dict[str, Any]]:
     for setting, group in results.groups.items():
         for run in group.runs:
             values = {"threshold": run.score("threshold"), "accuracy": run.score(ACCURACY)}
-            values |= {name: run.results[name] for name in PER_G2.values()}
+            values |= {name: run.results[name] for name in PER_G2}
             yield setting._asdict() | {"seed": run.seed, "status": run.state} | values
-
-
-def _check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
-    for verdict in verdicts:
-        low, high = (end if math.isfinite(end) else None for end in verdict.region)
-        claim = {"claim": verdict.claim, "quantity": verdict.quantity, "allowed_low": low, "allowed_high": high}
-        for label, sample, interval, widened, outcome in verdict.checks:
-            row = claim | {"label": label, **interval._asdict(), "samples": len(sample.values), "outcome": outcome}
-            yield row | {"widened_low": widened.low, "widened_high": widened.high, "is_median": sample.needs_median}

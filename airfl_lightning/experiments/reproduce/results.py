@@ -13,8 +13,13 @@ from airfl_lightning.experiments.reproduce.design import Form, Setting
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import DIVERGENCES, ENDED, Run, read_run
 
-PER_G2 = {name: f"{name.partition('/')[2]}_per_g2" for name in DIVERGENCES}
-MEASURED, _, BOUND, BOUND_PAPER = PER_G2.values()
+
+def per_g2(column: str) -> str:
+    """The name of the result that is the mean of a divergence's column, with each round divided by its own G²."""
+    return f"{column.partition('/')[2]}_per_g2"
+
+
+MEASURED, EXPECTED, BOUND, BOUND_PAPER = PER_G2 = tuple(map(per_g2, DIVERGENCES))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +62,9 @@ def read_trial(path: Path) -> Run:
     # G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio.
     table = run.read_rounds().replace([math.inf, -math.inf], math.nan)
     norms = table["aircomp/gradient_bound"].replace(0, math.nan)
-    run.results |= {short: (table[name] / norms / norms).mean() for name, short in PER_G2.items()}
+    run.results |= {
+        per_g2(name): (table[name] / norms / norms).mean() for name in table if name.startswith("divergence/")
+    }
     return run
 
 

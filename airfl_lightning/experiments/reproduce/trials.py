@@ -1,9 +1,10 @@
 """From the design's settings to the trials of a sweep."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from airfl_lightning.experiments.reproduce.design import FARTHEST_M, LEARNING_RATE, Form, Setting
+from airfl_lightning.experiments.reproduce.design import LEARNING_RATE, Form, Setting, even_distances_m
 from airfl_lightning.experiments.sweep import Trial, expand
 
 # Each measurement of ∇F passes over the training split, so both forms use the small one.
@@ -32,10 +33,9 @@ def _study_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, A
             "trainer.log_every_n_steps": ACCURACY_LOG_EVERY_N_ROUNDS,
         }
     # With drawn distances the farthest client would move out as K grows, and bend the slope.
-    count = setting.num_clients
     return shared | {
         "trainer.max_steps": form.divergence_rounds,
-        "model.channel.distances_m": [FARTHEST_M * (client + 1) / count for client in range(count)],
+        "model.channel.distances_m": even_distances_m(setting.num_clients),
     }
 
 
@@ -57,12 +57,7 @@ def fit_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]
     }
 
 
-def expand_trials(form: Form, smoothness: float, data_root: str | None) -> dict[Setting, list[Trial]]:
-    """Each setting's trials, in the order of their seeds."""
+def seeded_trials(flags: Mapping[str, Any], seeds: range, data_root: str | None) -> list[Trial]:
+    parameters = {key: {"value": value} for key, value in flags.items()} | {"seed_everything": {"values": list(seeds)}}
     overrides = [] if data_root is None else [f"--data.root={data_root}"]
-    trials = {}
-    for setting, seeds in form.seed_counts().items():
-        parameters = {key: {"value": value} for key, value in fit_flags(form, setting, smoothness).items()}
-        definition = {"method": "grid", "parameters": parameters | {"seed_everything": {"values": list(range(seeds))}}}
-        trials[setting] = expand(definition, Path(), overrides)
-    return trials
+    return expand({"method": "grid", "parameters": parameters}, Path(), overrides)

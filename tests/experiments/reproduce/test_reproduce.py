@@ -15,9 +15,8 @@ from airfl_lightning.cli import reproduce
 from airfl_lightning.cli.main import main
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.reproduce import outputs, untrained
+from airfl_lightning.experiments.reproduce import design, plan, untrained, writing
 from airfl_lightning.experiments.reproduce.design import FULL, QUICK
-from airfl_lightning.experiments.reproduce.plan import Plan
 from airfl_lightning.experiments.reproduce.results import read_trial
 from airfl_lightning.experiments.reproduce.smoothness import softmax_smoothness
 from airfl_lightning.experiments.reproduce.trials import fit_flags
@@ -122,6 +121,7 @@ def test_a_missing_or_cut_run_is_refused():
         (["--out=taken"], "taken is a file"),
         (["--out=taken/below"], "taken is a file"),
         (["--out=new", "--quik"], "Did you mean --quick?"),
+        (["--out=new", "--part=all"], "beyond"),
         (["--out=new", "--workers=0"], "workers = 0"),
         (["--out=new", "--executor=cloud"], "cloud"),
         (["--out=new", "--profile=cluster.yaml"], "without --executor slurm"),
@@ -151,11 +151,12 @@ def test_the_full_form_never_falls_back_to_the_embedded_data(capsys):
     ("executor", "state", "status"), [("local", "failed", 1), ("slurm", "queued", 0), ("slurm", "failed", 1)]
 )
 def test_there_is_no_page_while_a_trial_is_outstanding(executor, state, status, monkeypatch, capsys):
-    monkeypatch.setattr(reproduce, "make_plan", lambda form, root: Plan(form, 100, {}))
+    monkeypatch.setattr(plan, "seeded_trials", lambda *arguments: [])
+    monkeypatch.setattr(plan, "softmax_smoothness", lambda *arguments: 100)
     monkeypatch.setattr(reproduce, "check_cluster", lambda out: None)
     monkeypatch.setattr(sweep, "submit" if executor == "slurm" else "run_local", lambda *arguments: {})
     monkeypatch.setattr(sweep, "trial_states", lambda trials, out: {"one": "finished", "two": state})
-    assert main(["reproduce", "--out=new", f"--executor={executor}"]) == status
+    assert main(["reproduce", "--quick", "--part=paper", "--out=new", f"--executor={executor}"]) == status
     printed = capsys.readouterr().out
     assert f"1 finished, 1 {state}" in printed
     assert "no verdicts" in printed
@@ -187,8 +188,8 @@ def table(name):
 
 @pytest.mark.slow
 def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
-    monkeypatch.setattr(reproduce, "QUICK", SMALLEST)
-    command = ["reproduce", "--quick", "--out=out"]
+    monkeypatch.setattr(design, "QUICK", SMALLEST)
+    command = ["reproduce", "--quick", "--part=paper", "--out=out"]
     assert main([*command, "--workers=1"]) == 0
     page = Path("out/verdicts.md").read_text(encoding="utf-8")
     assert "Quick form" in capsys.readouterr().out
@@ -219,7 +220,7 @@ def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
         Path(program).write_text("#!/bin/sh\nexit 1\n")
         Path(program).chmod(0o755)
     monkeypatch.setenv("PATH", str(Path.cwd()), prepend=":")
-    monkeypatch.setattr(outputs, "save_figure", lambda figure, path: None)  # rendering twice would only cost time
+    monkeypatch.setattr(writing, "save_figure", lambda figure, path: None)  # rendering twice would only cost time
     written = {path: path.stat().st_mtime_ns for path in Path("out/runs").glob("*/metrics.csv")}
     assert main([*command, "--executor=slurm"]) == 0
     assert {path: path.stat().st_mtime_ns for path in written} == written

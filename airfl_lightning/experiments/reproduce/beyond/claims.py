@@ -1,0 +1,52 @@
+"""The claims that are judged. Every ratio is between runs with the same seed."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from airfl_lightning.experiments.reproduce.beyond import design
+from airfl_lightning.experiments.reproduce.beyond.plan import Results
+from airfl_lightning.experiments.reproduce.results import MEASURED, per_g2
+from airfl_lightning.experiments.results.runs import BUDGET, ENERGY_TO_TARGET, ROUNDS_TO_TARGET
+from airfl_lightning.experiments.results.verdicts import BELOW_ONE, Region, Sample, Verdict
+
+_ROUNDS, _SLOWER = "ratio of the rounds", Region(low=design.SLOWDOWN)
+
+
+def judge(results: Results) -> Iterator[Verdict]:
+    def ratios(one: str, other: str, name: str = ROUNDS_TO_TARGET) -> dict[str, Sample]:
+        return {
+            f"ρ = {rho:g}": Sample.ratios(results.race(one, rho, name), results.race(other, rho, name))
+            for rho in results.form.rhos
+        }
+
+    yield Verdict("The channel slows learning, under the paper's rule", _ROUNDS, _SLOWER, ratios("paper", "ideal"))
+    worst, best = results.form.rhos[0], results.form.rhos[-1]
+    if worst < best:
+        ends = Sample.ratios(*(results.race("paper", rho, ROUNDS_TO_TARGET) for rho in (worst, best)))
+        yield Verdict("Worse CSI slows it further", _ROUNDS, _SLOWER, {f"ρ = {worst:g} over {best:g}": ends})
+    for baseline in design.BASELINES:
+        claim = f"The paper's rule is faster than {design.CONTENDERS[baseline].name}"
+        yield Verdict(claim, _ROUNDS, BELOW_ONE, ratios("paper", baseline))
+
+    claim, pair = "At equal peak and mean limits, regularised inversion", ("regularized_limited", "truncated_limited")
+    yield Verdict(f"{claim} is faster than truncated", _ROUNDS, BELOW_ONE, ratios(*pair))
+    yield Verdict(f"{claim} needs less energy", "ratio of the energies", BELOW_ONE, ratios(*pair, ENERGY_TO_TARGET))
+
+    claim = f"With {design.ANTENNAS} antennas, csi_aware is faster than"
+    yield Verdict(f"{claim} max_min", _ROUNDS, BELOW_ONE, ratios("csi_aware", "max_min"))
+    yield Verdict(f"{claim} the paper's rule with one", _ROUNDS, BELOW_ONE, ratios("csi_aware", "paper"))
+    yield from _judge_budget(results)
+
+
+def _judge_budget(results: Results) -> Iterator[Verdict]:
+    counts, csi = results.form.pilot_counts, per_g2("divergence/csi")
+    steps = {
+        f"{more} pilots over {fewer}": Sample.ratios(results.budget(more, csi), results.budget(fewer, csi))
+        for fewer, more in pairwise(counts)
+    }
+    yield Verdict("More pilots lower the CSI error", "ratio of the CSI errors", BELOW_ONE, steps)
+    sums = {
+        f"n = {count}": sum(results.budget(count, per_g2(part)) for part in BUDGET) / results.budget(count, MEASURED)
+        for count in counts
+    }
+    yield Verdict("The three parts add up to Δ²", "their sum ÷ Δ²", Region.around(1, design.SUM_MARGIN), sums)
