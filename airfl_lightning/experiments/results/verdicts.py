@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -52,12 +52,14 @@ class Sample:
 
     Attributes:
         magnitude: Of what the values were computed from, which decides how far they are rounded.
+        both_failed: For each seed of a pair. Its value is then 0, and it speaks for neither side.
         is_logarithm: The values are logarithms of ratios, so their mean gives a geometric mean.
         is_exact: The one value is that of a closed form.
     """
 
     values: np.ndarray
     magnitude: float
+    both_failed: np.ndarray | bool = False
     is_logarithm: bool = False
     is_exact: bool = False
 
@@ -69,28 +71,32 @@ class Sample:
 
     @classmethod
     def differences(cls, a: ArrayLike, b: ArrayLike) -> "Sample":
-        """a − b, paired by seed. Two failures are equal."""
+        """a − b, paired by seed."""
         pairs = np.array([a, b], dtype=float)
         values = np.subtract(*pairs, out=np.zeros_like(pairs[0]), where=pairs[0] != pairs[1])
-        return cls(values, _magnitude(pairs))
+        return cls(values, _magnitude(pairs), np.isinf(pairs).all(axis=0))
 
     @classmethod
     def ratios(cls, a: ArrayLike, b: ArrayLike) -> "Sample":
         """a ÷ b, paired by seed. The geometric mean gives the same verdict whichever of the two is a."""
         pairs = np.array([a, b], dtype=float)
-        return cls(cls.differences(*np.log(np.where(pairs > 0, pairs, math.nan))).values, 1.0, is_logarithm=True)
+        return replace(cls.differences(*np.log(np.where(pairs > 0, pairs, math.nan))), magnitude=1.0, is_logarithm=True)
 
     def interval(self, confidence: float = CONFIDENCE) -> Interval:
         """Of the mean. A failure leaves no mean, but has a rank, so then it is that of the median."""
         if self.is_exact:
             return Interval(*(self.values[0] + np.array([0, -_ROUNDING, _ROUNDING])))
-        found = (median_interval if self.needs_median else mean_interval)(self.values, confidence)
+        found = mean_interval(self.values, confidence)
+        if self.needs_median:
+            cases = (np.where(self.both_failed, guess, self.values) for guess in (0, -math.inf, math.inf))
+            middle, lowest, highest = (median_interval(values, confidence) for values in cases)
+            found = Interval(middle.mean, lowest.low, highest.high)
         with np.errstate(over="ignore"):
             return Interval(*np.exp(found)) if self.is_logarithm else found
 
     @property
     def needs_median(self) -> bool:
-        return bool(np.isinf(self.values).any() and not np.isnan(self.values).any())
+        return bool((np.isinf(self.values) | self.both_failed).any() and not np.isnan(self.values).any())
 
     @property
     def obstacle(self) -> str | None:

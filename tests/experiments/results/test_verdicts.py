@@ -65,9 +65,10 @@ def test_the_medians_interval_is_the_sign_tests(count):
     assert median_interval(values) == pytest.approx((np.median(values), *truth), nan_ok=True)
 
 
-def test_two_failures_are_equal_and_one_loses_to_any_value():
+def test_two_failures_speak_for_neither_side_and_one_loses_to_any_value():
     never = [math.inf] * 6
     assert Sample.ratios(never, never).outcome(BELOW_ONE) == TIE
+    assert Sample.ratios([1, 1, 1, 1, 2, math.inf], [5, 6, 5, 6, 5, math.inf]).outcome(BELOW_ONE) == TIE
     assert Sample.ratios([1e9] * 6, never).outcome(BELOW_ONE) == HOLDS
     assert Sample.ratios(never, [1e9] * 6).outcome(BELOW_ONE) == FAILS
     assert Sample.ratios([1] * 5, never[:5]).outcome(BELOW_ONE) == UNDECIDED
