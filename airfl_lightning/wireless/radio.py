@@ -1,7 +1,9 @@
 """The half of a round that needs no gradient: fading, precoding, and the weights that they give."""
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,16 +14,20 @@ from airfl_lightning.theory.gains import RAYLEIGH
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
 from airfl_lightning.wireless.claims import Claims
+from airfl_lightning.wireless.fading.rayleigh import Rayleigh
 from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.mean_power import check_mean_power
 from airfl_lightning.wireless.medium import Medium
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.schemes.base import AnyPrecoding, Scheme
+from airfl_lightning.wireless.schemes.built_in import BUILT_IN
 from airfl_lightning.wireless.schemes.rules import check_setting, precode_rounds, stack_checked
 from airfl_lightning.wireless.transmissions import Transmissions
 
 _MAX_FADING_DRAWS = 10_000_000
 _MAX_ROUNDS_AT_ONCE = 32
 _MAX_DRAWS_AT_ONCE = 2**17
+_TRIAL_ROUNDS = 2000
 
 
 class Radio:
@@ -52,6 +58,15 @@ class Radio:
                 f"model.scheme = {type(scheme).__name__} is refused: `precode` gave two answers for the "
                 "same estimates, so a run could be neither repeated nor shared among processes"
             )
+        if self.link.mean_share < 1 and scheme.over_the_air and type(scheme) not in BUILT_IN:
+            self._try_mean_power(channel, seed, max(1, min(_TRIAL_ROUNDS, _MAX_FADING_DRAWS // draws)))
+
+    def _try_mean_power(self, channel: Channel, seed: int, num_rounds: int) -> None:
+        trial, rounds, step = copy.copy(self), range(num_rounds), self.rounds_at_once
+        if isinstance(channel.fading, Rayleigh):  # slow fading has the same mean, and would take longer to show it
+            trial.medium = replace(channel, fading=None).place(seed, self.link.num_clients)
+        sent = (trial.transmit(rounds[first : first + step]) for first in rounds[::step])
+        check_mean_power(type(self.scheme).__name__, sent, self.link, self.block_sizes)
 
     def transmit(self, rounds: range) -> Transmissions:
         """A round's numbers do not depend on the rounds that come with it."""

@@ -186,3 +186,35 @@ def test_a_scheme_that_breaks_the_rules_is_refused_before_round_one(attributes, 
     kind = type("Mine", (wireless.Scheme,), {"precode": lambda *_: Precoding(np.zeros((5, 1)), 1.0)} | attributes)
     with pytest.raises(InputError, match=f"Mine is refused.*{cause}"):
         make_layer(kind())
+
+
+class Overspending(TruncatedInversion):
+    handles = TruncatedInversion.handles
+
+    def __init__(self, factor):
+        super().__init__()
+        self.factor = factor
+
+    def prepare(self, link):
+        super().prepare(replace(link, mean_share=self.factor * link.mean_share))
+
+
+@pytest.mark.parametrize("law", ["Rayleigh", "Rician", "frozen"])
+@pytest.mark.slow
+def test_a_scheme_that_says_it_keeps_the_mean_limit_is_tried(law):
+    fading = {"fading": wireless.Rayleigh(1.0)} if law == "frozen" else {"law": law}
+    assert make_layer(Overspending(1), "mean limit", **fading).link.mean_share == pytest.approx(0.05)
+    with pytest.raises(InputError, match=r"Overspending is refused.*client \d spends 1\.[23]\d* times .*mean_w"):
+        make_layer(Overspending(1.3), "mean limit", **fading)
+
+
+@pytest.mark.slow
+def test_an_excess_shows_in_the_average_where_each_client_is_rarely_drawn():
+    class Loud(wireless.FullPower):
+        handles = wireless.FullPower.handles
+
+        def precode(self, estimates, link):
+            return super().precode(estimates, replace(link, mean_share=1.02 * link.mean_share))
+
+    with pytest.raises(InputError, match=r"the average client spends 1\.02 times"):
+        make_layer(Loud(), "mean limit", federation=federation(5000))
