@@ -12,6 +12,7 @@ from airfl_lightning.base.randomness import Purpose, generator, standard_normals
 from airfl_lightning.errors import InputError
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
+from airfl_lightning.wireless.fading.overridden import Overridden
 from airfl_lightning.wireless.fading.rayleigh import Rayleigh
 from airfl_lightning.wireless.medium import Medium
 from airfl_lightning.wireless.pilots import Pilots
@@ -70,6 +71,17 @@ class Channel:
 
     def place(self, seed: int, num_clients: int) -> Medium:
         """The channel of one run."""
+        name = type(self).__name__
+        if type(self).draw_fading is Channel.draw_fading:
+            return self._place(self.fading or Rayleigh(), seed, num_clients)
+        if self.fading is not None or self.phase_error_deg:
+            raise InputError(
+                f"model.channel = {name} is refused: its own `draw_fading` takes the place of `fading` and "
+                "`phase_error_deg`. Leave those out, or write your fading as a FadingLaw"
+            )
+        return self._place(Overridden(name, self.draw_fading), seed, num_clients)
+
+    def _place(self, law: FadingLaw, seed: int, num_clients: int) -> Medium:
         if isinstance(self.rho, Pilots):
             power_gains = self.draw_distances_m(seed, num_clients) ** -self.path_loss_exponent
             rho = self.rho.correlations(power_gains, dbm_to_w(self.noise_dbm))
@@ -79,11 +91,12 @@ class Channel:
         if self.assumed_rho is not None:
             assumed = _per_client("model.channel.assumed_rho", self.assumed_rho, num_clients, "correlation")
         site = Site(seed, rho, self.subchannels, self.antennas)
-        return Medium(self.fading or Rayleigh(), site, assumed, self.phase_error_deg)
+        return Medium(law, site, assumed, self.phase_error_deg)
 
     def draw_fading(self, seed: int, round_index: int, num_clients: int) -> Fading:
         """h and ĥ in a round with all K clients: [K, S], or [K, S, M] with several antennas."""
-        true, estimates = self.place(seed, num_clients).draw(round_index, np.arange(num_clients))
+        medium = self._place(self.fading or Rayleigh(), seed, num_clients)
+        true, estimates = medium.draw(round_index, np.arange(num_clients))
         return Fading(true, estimates) if self.antennas > 1 else Fading(true[..., 0], estimates[..., 0])
 
     def draw_unit_noise(self, seed: int, round_index: int, dimension: int) -> torch.Tensor:

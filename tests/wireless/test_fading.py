@@ -1,5 +1,7 @@
 """One contract for every fading law, and what is special to each."""
 
+import itertools
+
 import numpy as np
 import pytest
 from baseband import correlations, gain_distribution
@@ -7,7 +9,16 @@ from radio_settings import EVEN_DISTANCES_M, GRADIENTS, LAWS, assert_mean, compl
 from scipy import stats
 
 from airfl_lightning import InputError
-from airfl_lightning.wireless import Channel, FadingLaw, Pilots, PowerBudget, Rayleigh, Rician
+from airfl_lightning.wireless import (
+    AirComp,
+    Channel,
+    FadingLaw,
+    Pilots,
+    PowerBudget,
+    Rayleigh,
+    Rician,
+    TruncatedInversion,
+)
 
 EVERYONE = np.arange(4)
 
@@ -121,6 +132,10 @@ def rayleigh_draws(self, generator, shape):
     return generator.standard_normal((*shape, 2)) @ [1, 1j] / np.sqrt(2)
 
 
+def unequal_draws(self, generator, shape):
+    return np.sqrt(generator.gamma(2, 1 / 2, shape) * np.linspace(0.8, 1.2, shape[0])[:, None, None])
+
+
 def shared_draws(self, generator, shape):
     return np.sqrt(generator.gamma(2, 1 / 2)) * np.ones(shape)
 
@@ -136,12 +151,14 @@ def shared_draws(self, generator, shape):
         ({"draw": lambda *given: 1.1 * rayleigh_draws(*given)}, "mean power 1.2"),
         ({"draw": rayleigh_draws}, "but `density` gives"),
         ({"draw": shared_draws}, "independently"),
+        ({"draw": unequal_draws}, "do not fade alike"),
+        ({"draw": lambda *given: np.fft.fft(rayleigh_draws(*given), axis=1)}, "mean power [23]"),
         ({"density": lambda _, gain: 2 * gain * np.exp(-(gain**2))}, "the integral 1 and the mean 1"),
     ],
 )
 def test_a_law_that_is_not_what_it_states_is_refused(methods, cause):
     with pytest.raises(InputError, match=f"Mine is refused.*{cause}"):
-        Channel(fading=own_law(**methods)).place(0, 4)
+        Channel(subchannels=3, fading=own_law(**methods)).place(0, 4)
 
 
 def test_a_law_without_a_density_runs_without_claims_and_without_a_mean_limit():
@@ -151,3 +168,29 @@ def test_a_law_without_a_density_runs_without_claims_and_without_a_mean_limit():
     assert "Mine gives no density" in layer.empty_claims["unbiased"]
     with pytest.raises(InputError, match="mean_w needs a fading law with a density"):
         make_layer("TruncatedInversion", "mean limit", fading=law)
+
+
+class Unfaded(Channel):
+    def draw_fading(self, seed, round_index, num_clients):
+        fading = super().draw_fading(seed, round_index, num_clients)
+        phases = fading.true / abs(fading.true)
+        return fading._replace(true=phases, estimates=phases)
+
+
+def test_a_channel_with_its_own_draw_fading_is_obeyed_and_claims_nothing():
+    layer = AirComp(Unfaded(rho=1, noise_dbm=-250, subchannels=2), scheme=TruncatedInversion(0.5))
+    reception = layer(GRADIENTS, 1)
+    np.testing.assert_allclose(reception.estimate, np.exp(0.5) * GRADIENTS.mean(0), rtol=1e-6)
+    assert reception.expected is None
+    assert "draw_fading" in layer.empty_claims["unbiased"]
+    with pytest.raises(InputError, match=r"Unfaded is refused.*phase_error_deg"):
+        Unfaded(phase_error_deg=5).place(0, 4)
+
+    class Restless(Channel):
+        seeds = itertools.count()
+
+        def draw_fading(self, seed, round_index, num_clients):
+            return super().draw_fading(next(self.seeds), round_index, num_clients)
+
+    with pytest.raises(InputError, match=r"Restless is refused.*arguments alone"):
+        Restless().place(0, 4)

@@ -70,7 +70,7 @@ class FadingLaw:
         raise InputError(f"model.channel.fading = {type(self).__name__} is refused: it needs a method `draw`")
 
     def density(self, gain: np.ndarray) -> np.ndarray | None:
-        """The density of u = |ĥ|², elementwise. Giving it states that the clients fade independently.
+        """The density of u = |ĥ|², elementwise. Giving it states that the clients fade alike and independently.
 
         Without it, schemes design for Rayleigh fading and claim nothing.
         """
@@ -79,7 +79,7 @@ class FadingLaw:
     def prepare(self, site: Site) -> None:
         """Fix what holds for the whole run. It is called on a copy."""
         self.site = site
-        self.gain_law = try_law(type(self).__name__, self.draw, self.density)
+        self.gain_law = try_law(type(self).__name__, self.draw, self.density, (site.subchannels, site.antennas))
 
     def fade(self, round_index: int, clients: np.ndarray) -> Fading:
         """The round's fading for these n clients, [n, S, M]."""

@@ -12,6 +12,7 @@ from airfl_lightning.theory.gains import GainLaw
 Draw = Callable[[np.random.Generator, tuple[int, int, int]], np.ndarray]
 
 _ROUNDS, _CLIENTS = 1024, 16
+_WIDEST = 8
 _STANDARD_ERRORS = 5
 
 
@@ -28,13 +29,19 @@ def checked_draw(name: str, draw: Draw, generator: np.random.Generator, shape: t
     return estimates
 
 
-def try_law(name: str, draw: Draw, density: Callable[[np.ndarray], Any]) -> GainLaw | None:
-    """The law of |ĥ|², if there is a density. Refuses draws that are not what the contract or the density says."""
-    shape, generator = (_CLIENTS, 1, 1), np.random.default_rng(0)
+def try_law(name: str, draw: Draw, density: Callable[[np.ndarray], Any], width: tuple[int, int]) -> GainLaw | None:
+    """The law of |ĥ|², if there is a density. Refuses draws that are not what the contract or the density says.
+
+    Args:
+        width: The run's sub-channels and antennas.
+    """
+    shape, generator = (_CLIENTS, min(width[0], _WIDEST), min(width[1], _WIDEST)), np.random.default_rng(0)
     sample = np.stack([checked_draw(name, draw, generator, shape) for _ in range(_ROUNDS)])
     if not np.array_equal(sample[0], checked_draw(name, draw, np.random.default_rng(0), shape)):
         raise _refusal(name, "`draw` must take all its randomness from `generator`, and keep no state")
-    gains = np.abs(sample[:, :, 0, 0]) ** 2
+    # A round's sub-channels and antennas may be correlated, so each round gives one of them, in turn.
+    rounds = np.arange(_ROUNDS)
+    gains = np.abs(sample.reshape(_ROUNDS, _CLIENTS, -1)[rounds, :, rounds % (shape[1] * shape[2])]) ** 2
     if abs(gains.mean() - 1) > _STANDARD_ERRORS * gains.mean(1).std() / math.sqrt(_ROUNDS) + 1e-6:
         raise _refusal(name, f"its draws have the mean power {gains.mean():.3g}, and must have 1")
     if density(gains) is None:
@@ -46,8 +53,11 @@ def try_law(name: str, draw: Draw, density: Callable[[np.ndarray], Any]) -> Gain
         raise _refusal(
             name, f"`density` must be smooth, with the integral 1 and the mean 1, but has {total:.6g} and {mean:.6g}"
         )
+    is_strong = gains > np.median(gains)
+    if np.abs(is_strong.mean(0) - 0.5).max() > _STANDARD_ERRORS * math.sqrt(0.25 / _ROUNDS):
+        raise _refusal(name, "its clients do not fade alike, so one `density` cannot describe them. Leave it out")
     # Among independent clients, the number above the median is binomial.
-    spread = (gains > np.median(gains)).sum(1).var() / (_CLIENTS / 4)
+    spread = is_strong.sum(1).var() / (_CLIENTS / 4)
     if abs(spread - 1) > _STANDARD_ERRORS * math.sqrt(2 / _ROUNDS):
         raise _refusal(name, "its clients do not fade independently, as the closed forms need. Leave out `density`")
     for share in (0.01, 0.1, 0.25, 0.5, 0.75, 0.9):
