@@ -86,3 +86,13 @@ def test_what_is_no_archive_is_refused():
     for name in ("cut.npz", "empty.npz", "text.npz", "plain.npy", "missing.npz", "."):
         with pytest.raises(InputError, match=f"path = {name} is refused.*npz"):
             make_layer("TruncatedInversion", fading=Recorded(name))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_mean_power_that_chance_does_not_explain_gets_a_warning():
+    true = complex_normals(0, 2000, 5)
+    for harmless in (true, 0.9 * TRUE):
+        make_layer("TruncatedInversion", fading=saved(true=harmless))
+    # An estimate of least mean squared error, left at its own power ρ².
+    with pytest.warns(UserWarning, match=r"`estimates` in channel.npz has the mean power 0\.8.*-0\.9 dB"):
+        make_layer("TruncatedInversion", fading=saved(true=true, estimates=0.9 * true))

@@ -1,5 +1,7 @@
 import hashlib
+import math
 import os
+import warnings
 import zlib
 from pathlib import Path
 from zipfile import BadZipFile
@@ -18,6 +20,7 @@ _AXES = (
 )
 # Wide enough for a short recording, and narrow enough to catch a forgotten factor of 2.
 _MEAN_POWERS = 2 / 3, 3 / 2
+_NOTABLE_POWER_ERROR = 0.05
 
 
 class Recorded(FadingLaw):
@@ -103,6 +106,13 @@ class Recorded(FadingLaw):
         power = np.square(np.abs(array), dtype=float).mean()
         if not _MEAN_POWERS[0] <= power <= _MEAN_POWERS[1]:
             raise self._refusal(f"`{name}` has the mean power {power:.3g}. Scale it to 1: the path loss applies on top")
+        if abs(power - 1) > max(_NOTABLE_POWER_ERROR, 4 / math.sqrt(array.size)):  # four standard errors of Rayleigh's
+            warnings.warn(
+                f"`{name}` in {self.path} has the mean power {power:.3g}, and is used as it is. Schemes design for 1, "
+                f"so they misjudge it by {10 * math.log10(power):+.1f} dB. Divide it by {math.sqrt(power):.4g}, "
+                "unless that is intended.",
+                stacklevel=1,
+            )
         return array
 
     def _refusal(self, reason: str) -> InputError:
