@@ -1,5 +1,6 @@
 """Images in a folder for each class, with or without ``train/`` and ``test/`` above those."""
 
+import re
 import unicodedata
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
 from airfl_lightning.errors import first_line
 
 _HELD_OUT_NAMES = ("test", "val", "valid", "validation")
+# Other names of splits, such as seg_train and testing, but not terrain or valley.
+_LIKE_TRAINING = re.compile(r"(?<![a-z])train(ing)?(set|data)?(?![a-z])")
+_LIKE_HELD_OUT = re.compile(r"(?<![a-z])(test(ing)?|val(id|idation)?|eval(uation)?)(set|data)?(?![a-z])")
 _SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _SYSTEM_FILES = {"__MACOSX", "Thumbs.db", "desktop.ini"}
 _GREY_MODES = {"1", "L", "LA"}
@@ -57,14 +61,26 @@ def _splits(root: Path) -> list[Path]:
     if "train" not in folders:
         if held_out:
             raise Refusal(f"it has {held_out[0].name}/ but no train/")
+        _refuse_splits_as_classes(root)
         return [root]
     if not held_out and not any(entry.is_dir() for entry in _entries(folders["train"])):
+        _refuse_splits_as_classes(root)
         return [root]  # a class of vehicles
     splits = [folders["train"], *held_out]
     if unused := [f"{folder.name}/" for folder in folders.values() if folder not in splits]:
         used = " and ".join(f"{folder.name}/" for folder in splits)
         warnings.warn(f"data.dataset = {root} is read from {used}, without {', '.join(unused)}", stacklevel=1)
     return splits
+
+
+def _refuse_splits_as_classes(folder: Path) -> None:
+    names = [entry.name for entry in _entries(folder) if entry.is_dir()]
+    training, held_out = ([n for n in names if like.search(n.lower())] for like in (_LIKE_TRAINING, _LIKE_HELD_OUT))
+    if training and held_out and len(names) <= 4:
+        raise Refusal(
+            f"{training[0]}/ and {held_out[0]}/ in {folder} look like splits, but would not be read as such. "
+            "The layout is train/CLASS/IMAGE and test/CLASS/IMAGE"
+        )
 
 
 def _classes(split: Path) -> dict[str, list[Path]]:
@@ -80,6 +96,13 @@ def _classes(split: Path) -> dict[str, list[Path]]:
             raise Refusal(f"{entry} has no class. Put each image in a folder that is named after its class")
     if not classes:
         raise Refusal(f"{split} holds no class folders. The layout is train/CLASS/IMAGE and test/CLASS/IMAGE")
+    inner = [{each.name for each in _entries(entry) if each.is_dir()} for entry in _entries(split) if entry.is_dir()]
+    if len(shared := sorted(set.intersection(*inner))) > 1:
+        warnings.warn(
+            f"The classes are the folders in {split}, such as {next(iter(classes))}/. The folders {shared[0]}/ and "
+            f"{shared[1]}/ in each of them are merged, and are neither classes nor splits.",
+            stacklevel=1,
+        )
     if skipped:
         warnings.warn(f"{len(skipped)} files are not images and are left out, such as {skipped[0]}", stacklevel=1)
     return classes

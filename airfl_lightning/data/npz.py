@@ -1,6 +1,7 @@
 """A user's own arrays, with the keys that Keras uses."""
 
 import math
+import re
 import zipfile
 import zlib
 
@@ -10,6 +11,8 @@ from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
 from airfl_lightning.errors import first_line
 
 _TRAINING_KEYS, _HELD_OUT_KEYS = ["x_train", "y_train"], ["x_test", "y_test"]
+# A held-out split under other keys must not be replaced by one of ours.
+_LIKE_A_SPLIT = re.compile(r"^[xy]_|(^|_|^[xy])(test|val|valid|validation)(_|[xy]?$)", re.IGNORECASE)
 _USUAL_CHANNELS = (1, 2, 3, 4)
 
 
@@ -29,7 +32,7 @@ def read_npz(request: Request) -> Arrays:
 
 
 def _keys_to_read(present: list[str], needs_clients: bool) -> list[str]:
-    has_split = any(key not in (*_TRAINING_KEYS, "client_train") and key[:2].lower() in ("x_", "y_") for key in present)
+    has_split = any(key not in _TRAINING_KEYS and _LIKE_A_SPLIT.search(key) for key in present)
     # Where the split is ours to make, it must not depend on the partition, and so it always knows the clients.
     reads_clients = "client_train" in present and (needs_clients or not has_split)
     keys = _TRAINING_KEYS + _HELD_OUT_KEYS * has_split + ["client_train"] * reads_clients

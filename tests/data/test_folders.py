@@ -85,3 +85,23 @@ def test_a_wrong_folder_is_refused(damage, message):
     damage()
     with pytest.raises(InputError, match=message):
         load()
+
+
+@pytest.mark.parametrize("splits", [("training", "testing"), ("seg_train", "seg_test", "seg_pred")])
+def test_splits_under_other_names_are_not_taken_for_classes(splits):
+    write_images("images", splits=splits)
+    with pytest.raises(InputError, match=f"{splits[0]}/ and {splits[1]}/ in images look like splits"):
+        load()
+
+
+@pytest.mark.filterwarnings("error")
+def test_classes_may_have_names_like_those_of_splits():
+    for name in ("train/0", "train/1", "valley/0", "valley/1"):
+        write_image(f"images/{name}.png", GREY)
+    assert load().class_names == ["train", "valley"]
+
+
+def test_a_level_of_folders_that_is_merged_gets_a_warning():
+    write_images("images", splits=("site_a", "site_b"))
+    with pytest.warns(UserWarning, match="such as site_a/. The folders cat/ and dog/ in each of them are merged"):
+        assert load().class_names == ["site_a", "site_b"]

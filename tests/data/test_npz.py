@@ -109,3 +109,10 @@ def test_too_much_data_is_refused_from_the_headers_alone():
                 np.lib.format.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": (10**14,)})
     with pytest.raises(InputError, match=r"needs 2.4e\+06 GB or more, and data.max_memory_gb is .* by default 80%"):
         load_dataset("huge.npz", None)
+
+
+@pytest.mark.parametrize("keys", [("test_x", "test_y"), ("Xtest", "ytest"), ("val_images", "val_labels")])
+def test_a_held_out_split_under_other_keys_is_not_replaced_by_a_random_one(keys):
+    with pytest.raises(InputError, match=f"lacks the keys x_test, y_test; it has .*{keys[0]}"):
+        load_dataset(save_npz(x_test=None, y_test=None, **dict.fromkeys(keys, np.ones(8))), None)
+    assert len(load_dataset(save_npz(x_test=None, y_test=None, values=np.ones(8)), None).y_test) == 2
