@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from torch import nn
 
 from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
@@ -20,6 +21,7 @@ from airfl_lightning.data.sources import check_dataset_name
 from airfl_lightning.errors import InputError
 
 _DEFAULT_NUM_CLIENTS = 10
+_TRIAL_BATCHES = 8
 
 
 class FederatedDataModule(pl.LightningDataModule):
@@ -92,6 +94,13 @@ class FederatedDataModule(pl.LightningDataModule):
         task = getattr(self.trainer.lightning_module, "task", None) if self.trainer else None
         if task is not None or self._has_classes is None:
             self.load(has_classes=task is None or task.has_classes)
+        if stage is not None and self.trainer and self.trainer.world_size > 1:
+            strategy, checksum = self.trainer.strategy, self.data.checksum
+            if not strategy.reduce_boolean_decision(strategy.broadcast(checksum) == checksum):
+                raise InputError(
+                    f"data.dataset = {self.dataset} is refused: the processes have loaded different data. Give every "
+                    "machine the same files. In a function, seed any generator that you create, and sort any set"
+                )
 
     def load(self, has_classes: bool) -> None:
         """Read the data and deal it out, unless that is done. The task says whether its targets are classes."""
@@ -154,13 +163,21 @@ class FederatedDataModule(pl.LightningDataModule):
         return Federation(sizes / sizes.sum(), drawn, self.seed)
 
     def _try_augmentation(self) -> None:
+        name = type(self.augmentation).__name__
         try:
-            self.sampler.draw(0).take(slice(1))
+            batches = [self.sampler.draw(index) for index in range(_TRIAL_BATCHES)]
+            is_repeatable = all(
+                torch.allclose(*(b.take(slice(1))[0] for _ in range(2)), equal_nan=True) for b in batches
+            )
         except InputError:
             raise
         except Exception as error:  # the user's code, which may raise anything
-            name = type(self.augmentation).__name__
             raise InputError(f"data.augmentation = {name} fails on the training data: {quote(error)}") from error
+        if not is_repeatable:
+            raise InputError(
+                f"data.augmentation = {name} is refused: it gave two results for one seed, so a run could not be "
+                "repeated or resumed. Draw with torch's global generator, as in torch.rand, and keep no state"
+            )
 
     def teardown(self, stage: str | None = None) -> None:
         if self._has_classes is not None:

@@ -63,6 +63,7 @@ def test_a_torchvision_transform_draws_for_each_sample():
     [
         (CropAndFlip(5), r"sides exceed data.augmentation.padding = 5, and the inputs are \[1, 5, 6\]"),
         (Applied(lambda inputs: inputs[0]), r"returns torch.float32 \[1, 5, 6\] for torch.float32 \[16, 1, 5, 6\]"),
+        (Applied(lambda inputs, draws=np.random.default_rng(0): inputs + draws.random()), "two results for one seed"),  # noqa: B008
         (Applied(lambda inputs: None), "returns NoneType"),
         (Applied(lambda inputs: {}["width"]), r"KeyError: 'width' \(test_augmentation.py, line \d+\)"),
     ],

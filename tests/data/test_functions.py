@@ -1,5 +1,7 @@
 import random
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -106,3 +108,14 @@ def test_a_name_that_leads_nowhere_is_refused(name, message):
     Path("sheet.xlsx").touch()
     with pytest.raises(InputError, match=message):
         load_dataset(name, None)
+
+
+@pytest.mark.slow
+def test_processes_whose_function_gives_them_different_data_are_refused(monkeypatch):
+    body = "return [(x + numpy.random.default_rng().random(), y) for x, y in whole]"
+    write_module("own_data", f"{PREAMBLE}    {body}\n", monkeypatch)
+    flags = "--data.dataset=own_data.load --data.num_clients=2 --trainer.devices=2 --trainer.max_steps=2 --run_dir=run"
+    command = [sys.executable, "-m", "airfl_lightning", "fit", "--trainer.accelerator=cpu", *flags.split()]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
+    assert result.returncode == 2, result.stderr
+    assert "the processes have loaded different data" in result.stderr

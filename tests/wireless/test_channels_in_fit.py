@@ -29,6 +29,7 @@ CHANNELS = {
     "blind": "channel.antennas=8 channel.subchannels=2 scheme=BlindCombining",
 }
 SAMPLED = ["--data.clients_per_round=5", "--data.weighting=samples", "--data.partition=Dirichlet"]
+SAMPLED += ["--data.augmentation=CropAndFlip", "--data.augmentation.padding=1"]
 # The imports take longer than a run, so one start serves all channels. A run to be killed gets a fork of it.
 FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
 FORK_EACH = """
