@@ -134,6 +134,7 @@ FACTORABLE = {
     "without gradients": lambda: Apply(
         lambda x, a, b: a(x) + torch.no_grad()(lambda: b(a(x)))(), linear(), nn.BatchNorm1d(WIDTH)
     ),
+    "a derivative inside": lambda: Apply(lambda x: torch.func.grad(lambda y: y.sin().sum())(x)),
     "embedding": looked_up,
     "padded embedding": lambda: looked_up(padding_idx=-1),
     "dropout": lambda: nn.Dropout(0.3),

@@ -1,6 +1,10 @@
-"""What torch's autograd knows of a tensor, and keeps private."""
+"""What torch knows of its tensors and operations, and keeps private."""
+
+from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def times_changed_in_place(tensor: Tensor) -> int:
@@ -11,3 +15,18 @@ def times_changed_in_place(tensor: Tensor) -> int:
 def has_gradient_hook(tensor: Tensor) -> bool:
     """Whether ``register_hook`` was called on it."""
     return bool(tensor._backward_hooks)
+
+
+class OnEveryResult(TorchDispatchMode):
+    """Within this, ``see`` gets each tensor that an operation returns, also inside torch's own composite functions."""
+
+    def __init__(self, see: Callable[[Tensor], None]) -> None:
+        super().__init__()
+        self._see = see
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        for value in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(value, Tensor):
+                self._see(value)
+        return result

@@ -89,5 +89,6 @@ class FactoredEngine(Engine):
     def forward(self, joint: JointPass, inputs: Tensor) -> Tensor:
         """The outputs [C b, ...] for the inputs [C, b, ...], each as its client alone would compute it."""
         samples = inputs.flatten(0, 1)
-        with _ThroughTable(joint):
+        # A compiled layer would trace the table's entries, and start anew for each parameter.
+        with torch.compiler.set_stance("force_eager"), _ThroughTable(joint):
             return self.network(samples)

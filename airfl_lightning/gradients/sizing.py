@@ -1,15 +1,14 @@
 """How many clients share a chunk. The limits keep memory independent of K, and a CPU's working set in its cache."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
 
+from airfl_lightning.adapters.torch import OnEveryResult
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.layers.linear import DENSE_FROM_ROWS
 from airfl_lightning.gradients.statistics import ClientStatistics
@@ -35,41 +34,20 @@ _COPIES_OF_ACTIVATIONS = 5
 _COPIES_OF_GRADIENTS = 5
 
 
-class _Meter(TorchFunctionMode):
-    """Adds up the memory of all tensors that functions return, or that it is shown."""
-
-    def __init__(self, network: nn.Module) -> None:
-        super().__init__()
-        self.bytes = 0
-        self._seen = weakref.WeakSet(t.untyped_storage() for t in chain(network.parameters(), network.buffers()))
-
-    def count(self, tensor: Tensor) -> None:
-        if tensor.layout == torch.strided and (storage := tensor.untyped_storage()) not in self._seen:
-            self._seen.add(storage)
-            self.bytes += storage.nbytes()
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
-    ) -> Any:
-        result = func(*args, **(kwargs or {}))
-        for value in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(value, Tensor):
-                self.count(value)
-        return result
-
-
 def activation_bytes(engine: Engine, batches: ClientBatches) -> int:
     """The memory of one client's inputs and of all that its forward pass makes, frozen layers included."""
-    inputs, targets = batches.take(slice(0, 1))
-    meter = _Meter(engine.network)
-    with (
-        engine.seeded(batches, 0),
-        ClientStatistics(engine.buffers(), 1).credited_to(0),
-        torch.autograd.graph.saved_tensors_hooks(meter.count, lambda _: inputs),  # no backward pass follows
-        meter,
-    ):
-        engine.loss(engine.network(inputs[0]), targets[0])
-    return meter.bytes
+    network, (inputs, targets) = engine.network, batches.take(slice(0, 1))
+    seen = weakref.WeakSet(tensor.untyped_storage() for tensor in chain(network.parameters(), network.buffers()))
+    sizes = []
+
+    def count(tensor: Tensor) -> None:
+        if tensor.layout == torch.strided and (storage := tensor.untyped_storage()) not in seen:
+            seen.add(storage)
+            sizes.append(storage.nbytes())
+
+    with engine.seeded(batches, 0), ClientStatistics(engine.buffers(), 1).credited_to(0), OnEveryResult(count):
+        engine.loss(network(inputs[0]), targets[0])
+    return sum(sizes)
 
 
 @dataclass(frozen=True)

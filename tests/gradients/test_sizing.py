@@ -6,8 +6,8 @@ import pytest
 import torch
 from generated_networks import ENGINES, Batches, assert_exact, build, cross_entropy, select_engine
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from airfl_lightning.adapters.torch import OnEveryResult
 from airfl_lightning.gradients import sizing
 from airfl_lightning.gradients.chunk import DensePart
 from airfl_lightning.gradients.factored import FactoredEngine
@@ -17,18 +17,15 @@ from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import CNN, MLP
 
 
-class PeakMemory(TorchDispatchMode):
+class PeakMemory(OnEveryResult):
     def __init__(self, network):
-        super().__init__()
+        super().__init__(self.note)
         self.alive, self.peak_mb = weakref.WeakSet(), 0
-        self.given = [parameter.untyped_storage() for parameter in network.parameters()]
+        self.given = {parameter.untyped_storage() for parameter in network.parameters()}
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        values = result if isinstance(result, tuple | list) else [result]
-        self.alive |= {v.untyped_storage() for v in values if isinstance(v, torch.Tensor)} - set(self.given)
+    def note(self, tensor):
+        self.alive |= {tensor.untyped_storage()} - self.given
         self.peak_mb = max(self.peak_mb, sum(storage.nbytes() for storage in self.alive) / 1e6)
-        return result
 
 
 class MetaBatches(Batches):
