@@ -171,6 +171,7 @@ def test_the_regularized_design_matches_quadrature_and_is_a_minimum(rho, snr_fac
 
 
 @given(st.just(1.0) | st.floats(1e-3, 1), st.floats(-12, 12), st.lists(st.floats(0, 8), min_size=1, max_size=12))
+@pytest.mark.slow
 def test_regularized_inversion_is_never_worse_than_the_best_truncation(rho, log_snr, log_spread):
     snrs = 10 ** (log_snr + np.array(log_spread))
     setting = rho, snrs.min(), len(snrs)
@@ -201,6 +202,7 @@ def test_theory_refuses_bad_input(flags, cause, capsys):
 
 
 @pytest.mark.parametrize("command", ["--help", "theory"])
+@pytest.mark.slow
 def test_help_and_theory_do_not_import_torch(command):
     imports = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "airfl_lightning", command],

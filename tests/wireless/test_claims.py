@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from baseband import correlations
-from radio_settings import ACCEPTED, DOUBTED, GRADIENTS, assert_mean, example, make_layer
+from radio_settings import ACCEPTED, DOUBTED, GRADIENTS, accepts, assert_mean, example, make_layer
 from support import SCHEMES
 
 from airfl_lightning import wireless
@@ -106,11 +106,18 @@ def test_assuming_the_true_rho_keeps_the_claims():
     assert make_layer("TruncatedInversion", assumed_rho=0.8).empty_claims == {}
 
 
-@pytest.mark.parametrize("name", [name for name, setting in ACCEPTED if setting == "mean limit" and name != "Ideal"])
-@pytest.mark.parametrize("law", ["Rayleigh", "Rician", "own law"])
+@pytest.mark.parametrize(
+    ("name", "law"),
+    [
+        (name, law)
+        for name in SCHEMES
+        for law in (["Rayleigh"] if name == "BlindCombining" else ["Rayleigh", "Rician", "own law"])
+        if accepts(name, "mean limit") and name != "Ideal"
+    ],
+)
 @pytest.mark.slow
 def test_no_client_exceeds_the_mean_limit_and_one_meets_it(name, law):
-    law, antennas = ("Rayleigh", 4) if name == "BlindCombining" else (law, 1)
+    antennas = 4 if name == "BlindCombining" else 1
     changes = {"law": law, "antennas": antennas, "rho": wireless.Pilots(), "power": PowerBudget(mean_w=0.004)}
     shares = wide_layer(name, "weights", 40_000, **changes).radio.transmit(range(1)).power_shares[0].T
     assert (shares.mean(0) <= 0.04 + 3 * shares.std(0) / 200 + 1e-12).all()
