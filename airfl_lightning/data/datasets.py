@@ -45,6 +45,11 @@ class Dataset:
     class_names: list[str] | None
     clients: np.ndarray | None
 
+    @property
+    def num_classes(self) -> int:
+        """``num_outputs``, under the name by which scripts size a classifier."""
+        return self.num_outputs
+
 
 def load_dataset(name: str, root: str | None, **options: Any) -> Dataset:
     """The ``options`` are the other fields of ``Request``."""

@@ -69,7 +69,7 @@ def test_labels_become_class_indices(labels, names):
 def test_a_class_that_training_lacks_is_named():
     with pytest.warns(UserWarning, match="cannot be learnt: 'c'"):
         data = load_dataset(save_npz(y_train=np.array(list("abababab")), y_test=np.array(list("abcabcab"))), None)
-    assert data.num_outputs == 3
+    assert data.num_outputs == data.num_classes == 3
 
 
 def test_quantities_taken_for_classes_get_a_warning():
