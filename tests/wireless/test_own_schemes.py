@@ -218,3 +218,10 @@ def test_an_excess_shows_in_the_average_where_each_client_is_rarely_drawn():
 
     with pytest.raises(InputError, match=r"the average client spends 1\.02 times"):
         make_layer(Loud(), "mean limit", federation=federation(5000))
+
+
+def test_regularized_inversion_reads_rho_from_the_link_that_precode_is_given():
+    layer = make_layer("RegularizedInversion")
+    weak = np.full((5, 1), 1e-6 + 0j)  # the amplitude is then proportional to 1/k1
+    one, other = (layer.scheme.precode(weak, replace(layer.link, rho=rho)).beta for rho in (0.8, 0.6))
+    np.testing.assert_allclose(one / other, (1 / 0.6**2 - 1) / (1 / 0.8**2 - 1), rtol=1e-9)

@@ -3,6 +3,7 @@ import math
 import numpy as np
 
 from airfl_lightning.theory.regularized_general import design_regularized_for
+from airfl_lightning.theory.truncated import csi_constant
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.schemes.base import EVERY_SETTING, Precoding, Scheme, polar
 
@@ -10,8 +11,8 @@ from airfl_lightning.wireless.schemes.base import EVERY_SETTING, Precoding, Sche
 class RegularizedInversion(Scheme):
     """The unbiased precoder of least divergence under the power limits; a client needs only its own ĥ.
 
-    It corrects the phase, and sends the share min(1, t_k r / (r² + c_k)) of its largest amplitude, for r = |ĥ_k|.
-    docs/schemes.md derives the constants.
+    It corrects the phase, and sends the share min(1, t_k r / (r² + k1_k + ν_k)) of its largest amplitude, for
+    r = |ĥ_k|. docs/schemes.md derives the constants.
     """
 
     unbiased = True
@@ -19,10 +20,12 @@ class RegularizedInversion(Scheme):
 
     def prepare(self, link: Link) -> None:
         self._design = design_regularized_for(link.population)
+        self._multipliers = self._design.offsets[:, None] - csi_constant(link.rhos)  # ν_k, 0 without a mean limit
 
     def precode(self, estimates: np.ndarray, link: Link) -> Precoding:
         design, clients, amplitude, (r, phase) = self._design, link.clients, math.sqrt(link.budget), polar(estimates)
-        share = np.minimum(1, design.drives[clients, None] * r / (r**2 + design.offsets[clients, None]))
+        offsets = csi_constant(link.rhos) + self._multipliers[clients]
+        share = np.minimum(1, design.drives[clients, None] * r / (r**2 + offsets))
         # A_k = √B d_k^(−α/2) / (ζ q_k) holds for every client, so any one of them gives ζ.
         zeta = amplitude * link.gains[0, 0] / (link.weights[0, 0] * design.caps[clients[0]])
         return Precoding(amplitude * share * phase, 1 / zeta)
