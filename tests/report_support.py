@@ -89,7 +89,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
-        self._in_cell = tag in ("td", "br")
+        self._in_cell = tag == "td" or (self._in_cell and tag in ("br", "span", "code"))
         if tag == "tr":
             self.rows.append([])
         elif tag == "td":

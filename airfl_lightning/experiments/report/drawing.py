@@ -112,7 +112,8 @@ def draw_points(
 
     def mark(places: list[tuple[float, float]], **options: Any) -> None:
         if places:
-            axes.plot(*np.transpose(places)[:: -1 if sideways else 1], **style | {"linestyle": ""} | options)
+            options = {**style, "linestyle": "", **options}
+            axes.plot(*np.transpose(places)[:: -1 if sideways else 1], **options)
 
     line = draw_means(axes, [p.position for p in points], [p.interval for p in points], sideways, **style)
     mark([(p.position, p.interval.mean) for p in points if p.interval and not p.is_complete], mfc="white", zorder=3)
@@ -131,7 +132,7 @@ def shift_apart(axes: Axes, series: Sequence[Iterable[Artist]]) -> None:
             artist.set_transform(artist.get_transform() + shift)
 
 
-def marks(points: Iterable[Point]) -> dict[str, Line2D]:
+def marks(points: Iterable[Point], is_to_target: bool = False) -> dict[str, Line2D]:
     """Legend entries for the marks of unfinished runs, so that a figure copied into a paper still explains them."""
     kinds = {(bool(point.interval), point.is_complete) for point in points}
     entries = {}
@@ -140,7 +141,8 @@ def marks(points: Iterable[Point]) -> dict[str, Line2D]:
             [], [], color="black", marker="o", markerfacecolor="white", linestyle=""
         )
     if any(not has_mean for has_mean, _ in kinds):
-        entries["no mean: a seed has no result"] = Line2D([], [], color="black", marker="x", linestyle="")
+        cause = "a seed did not get there" if is_to_target else "a seed has no result"
+        entries[f"no mean: {cause}"] = Line2D([], [], color="black", marker="x", linestyle="")
     return entries
 
 

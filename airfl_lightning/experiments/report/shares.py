@@ -64,7 +64,7 @@ def error_budget(study: Study) -> Iterator[Plot]:
     if len(groups) <= _NAMED_ROWS:
         totals = axes.secondary_yaxis("right")
         totals.set_ticks(list(rows.values()), [f"{parts[group].sum():.3g}" for group in groups])
-        totals.set_ylabel("Sum of the parts")
+        totals.set_ylabel("Sum")
     axes.set_xlim(0, 100)
     axes.grid(visible=False, axis="y")
     caption = (

@@ -112,7 +112,8 @@ class _Trend:
             (axes.set_yscale if is_numeric else axes.set_xscale)("log")
         else:
             drawing.keep_within(axes, *self._quantity.limits, sideways=not is_numeric)
-        return drawing.finish(axes, self._entries | drawing.marks(self._points), name, " ".join(self._notes) + remark)
+        marks = drawing.marks(self._points, self._result in TO_TARGET)
+        return drawing.finish(axes, self._entries | marks, name, " ".join(self._notes) + remark)
 
     def _lines(self) -> list[list[Group]]:
         """One entry for each series, empty if it is not drawn, so that a series looks the same for every result."""

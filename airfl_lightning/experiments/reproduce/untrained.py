@@ -34,7 +34,7 @@ def simulate_xi(batches: int, batch_size: int) -> pd.DataFrame:
         for batch in range(batches):
             fading = channel.draw_fading(seed, batch + 1, _NUM_CLIENTS)
             for threshold, layer in zip(XI_THRESHOLDS, layers, strict=True):
-                beta, receiver_scale = layer.scheme.precode(fading.estimates, layer.link)
+                beta, receiver_scale, *_ = layer.scheme.precode(fading.estimates, layer.link)
                 xi = _NUM_CLIENTS * (layer.link.gains * fading.true * beta).real * receiver_scale
                 moments = xi.mean(), np.square(xi - 1).mean(), float(theory.xi_variance(threshold, rho))
                 rows.append((rho, threshold, batch, *moments))

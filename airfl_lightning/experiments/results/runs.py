@@ -206,6 +206,8 @@ def _read(run: Run, folder: RunFolder) -> None:
         stated = table.ffill().iloc[-1].to_dict() | stated
         if table.index[0] > float(run.setting["trainer.log_every_n_steps"] or 1):
             run.setting = _hashable_setting(config, first_logged_round=int(table.index[0]))
+    if "num_clients" in summary:  # natural clients are counted in the data, whatever the configuration says
+        run.setting["data.num_clients"] = int(summary["num_clients"])
     run.version = summary.get("versions", {}).get("airfl_lightning")
     run.results, run.rounds = {name: value for name, value in stated.items() if math.isfinite(value)}, rounds
 

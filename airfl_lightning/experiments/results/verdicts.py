@@ -73,7 +73,7 @@ class Sample:
     def differences(cls, a: ArrayLike, b: ArrayLike) -> "Sample":
         """a − b, paired by seed."""
         pairs = np.array([a, b], dtype=float)
-        values = np.subtract(*pairs, out=np.zeros_like(pairs[0]), where=pairs[0] != pairs[1])
+        values = np.subtract(pairs[0], pairs[1], out=np.zeros_like(pairs[0]), where=pairs[0] != pairs[1])
         return cls(values, _magnitude(pairs), np.isinf(pairs).all(axis=0))
 
     @classmethod

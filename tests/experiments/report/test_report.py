@@ -109,7 +109,7 @@ def test_a_larger_mean_alone_wins_nothing(figures, other, verdict):
     report()
     assert table("comparisons")[0]["val/accuracy_verdict"] == verdict
     words = "cannot be told apart" if verdict == "tie" else verdict
-    assert any(row[5:6] == [words] and row[1].endswith("FullPower") for row in Page().rows)
+    assert any(row[1].endswith("FullPower") and row[4].endswith(words) for row in Page().rows if len(row) > 4)
 
 
 def test_a_grid_is_compared_one_choice_at_a_time_and_keys_that_move_together_are_one_choice(figures):

@@ -7,6 +7,8 @@ import pytest
 import support
 from report_support import RHO, Page, has_line, interval, legend, report, t_interval, table, write_run, write_seeds
 
+pytestmark = pytest.mark.slow
+
 
 def write_regression(name, errors, **given):
     for seed, error in enumerate(errors):
@@ -75,6 +77,12 @@ def test_a_column_that_ends_as_nan_is_not_given_an_earlier_value(figures):
     assert ([row["own"] for row in table("runs")], table("settings")[0]["own"]) == (["1.0", ""], "")
 
 
+def test_natural_clients_are_counted_as_the_run_found_them(figures):
+    write_run("a", num_clients=10, partition="Natural", facts={"num_clients": 37})
+    report()
+    assert ["data.num_clients", "37"] in Page().rows
+
+
 def test_a_misspelt_column_is_refused(capsys):
     write_run("a")
     report(flags=["--metric=val/acuracy"], status=2)
@@ -100,7 +108,6 @@ def test_the_error_budget_is_drawn_as_shares_where_it_was_logged(figures):
     assert [row["divergence/csi"] for row in table("settings")] == ["", "6.0", "1.0"]
 
 
-@pytest.mark.slow
 def test_real_runs_on_newer_channels_and_of_another_task(tiny, figures):
     budget = "--trainer.callbacks+=ErrorBudgetMonitor"
     variants = {

@@ -13,6 +13,8 @@ from airfl_lightning.experiments.results.runs import ACCURACY, Run
 from airfl_lightning.experiments.results.tuning import tune
 from airfl_lightning.experiments.results.verdicts import POSITIVE, TIE, Sample
 
+pytestmark = pytest.mark.slow
+
 RATE = "model.learning_rate"
 TARGET = ["--target_accuracy=0.9"]
 
@@ -55,7 +57,7 @@ def test_a_run_that_never_reaches_the_target_is_counted_and_leaves_no_mean(figur
     assert [line.get_xydata().tolist() for line in figure.axes[0].lines if line.get_marker() == "x"] == [
         [[0.3, 1], [0.5, 1]]
     ]
-    assert legend(figure) == ["no mean: a seed has no result"]
+    assert legend(figure) == ["no mean: a seed did not get there"]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +100,6 @@ def noise_study(generator, counts, seeds=8):
     return group_runs(runs)
 
 
-@pytest.mark.slow
 def test_tuning_does_not_flatter_a_setting_when_all_settings_are_noise():
     generator, repeats = np.random.default_rng(0), 300
     tuned, naive, outcomes = [], [], []
