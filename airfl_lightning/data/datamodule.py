@@ -166,14 +166,12 @@ class FederatedDataModule(pl.LightningDataModule):
         name = type(self.augmentation).__name__
         try:
             batches = [self.sampler.draw(index) for index in range(_TRIAL_BATCHES)]
-            is_repeatable = all(
-                torch.allclose(*(b.take(slice(1))[0] for _ in range(2)), equal_nan=True) for b in batches
-            )
+            pairs = [(batch.take(slice(1))[0], batch.take(slice(1))[0]) for batch in batches]
         except InputError:
             raise
         except Exception as error:  # the user's code, which may raise anything
             raise InputError(f"data.augmentation = {name} fails on the training data: {quote(error)}") from error
-        if not is_repeatable:
+        if not all(torch.allclose(one, other, equal_nan=True) for one, other in pairs):
             raise InputError(
                 f"data.augmentation = {name} is refused: it gave two results for one seed, so a run could not be "
                 "repeated or resumed. Draw with torch's global generator, as in torch.rand, and keep no state"
