@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import pytorch_lightning as pl
@@ -15,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
 from airfl_lightning.base.tensors import may_read
-from airfl_lightning.callbacks import DivergenceMonitor, RadioMonitor
+from airfl_lightning.callbacks.defaults import missing_monitors
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.loaders import HeldOut
 from airfl_lightning.data.rounds import RoundBatch
@@ -34,7 +33,7 @@ from airfl_lightning.training.monitors import Monitors
 from airfl_lightning.training.preparation import Preparation
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
-from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Rayleigh, Reception, Scheme
+from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
 
 __all__ = ["AirFLModule"]
 
@@ -63,15 +62,11 @@ class AirFLModule(pl.LightningModule):
         reception: The latest round's outcome, for callbacks.
         loss: The latest round's mean loss over the clients, by their weights.
         is_logged_round: Whether the latest round has diagnostics and a row in the logs.
-        metric: The column by which runs of this task are compared, such as val/accuracy.
-        metric_goal: maximize or minimize.
     """
 
     engine: Engine
     reception: Reception
     loss: Tensor
-    metric: str
-    metric_goal: str
 
     def __init__(
         self,
@@ -94,34 +89,18 @@ class AirFLModule(pl.LightningModule):
         network, channel, power, scheme, task = map(settings.rebuild, (network, channel, power, scheme, task))
         self.automatic_optimization = False
         self.seed = resolve_seed(seed)
-        self.network, self.is_default_network = MLP() if network is None else network, network is None
+        self.network = MLP() if network is None else network
         self.task = task or Classification()
         self.aircomp = AirComp(channel, power, scheme, self.seed)
         self.learning_rate = Range(1e-12, 1e12).check("model.learning_rate", learning_rate)
         self.local_steps = Range(1, 10_000).check_whole("model.local_steps", local_steps)
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
-        self.frozen = [frozen] if isinstance(frozen, str) else frozen
-        if chunk_memory_mb is not None:
-            Range(1e-3, 1e7).check("model.chunk_memory_mb", chunk_memory_mb)
-        self.chunk_memory_mb = chunk_memory_mb
         self.is_logged_round = False
         self.standardization: Standardization | None = None
-        self.preparation = Preparation(self.gradients, initial_weights)
-        parts = {
-            "network": self.network,
-            "task": self.task,
-            "channel": replace(channel, fading=channel.fading or Rayleigh()),
-            "power": power,
-        }
-        numbers = {"learning_rate": self.learning_rate, "local_steps": self.local_steps, "frozen": self.frozen}
-        self.checkpointing = Checkpointing(
-            settings.describe(**parts, scheme=self.aircomp.scheme, **numbers),
-            self.seed,
-            is_whole=type(self).__init__ is AirFLModule.__init__,
-        )
+        self.preparation = Preparation(self.gradients, initial_weights, frozen, chunk_memory_mb)
+        self.checkpointing = Checkpointing(self, type(self).__init__ is AirFLModule.__init__, network is None)
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
-        self._round_log = RoundLog()
-        self._monitors: Monitors | None = None
+        self._round_log, self._monitors = RoundLog(), Monitors()
         self._stage: str | None = None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -132,7 +111,7 @@ class AirFLModule(pl.LightningModule):
 
     def training_step(self, batch: RoundBatch, batch_idx: int) -> None:
         optimizer, ranks = self.trainer.optimizers[0], self.ranks
-        self.is_logged_round = self._is_logged(batch.round_index)
+        self.is_logged_round = self._monitors.is_logged(self.trainer, batch.round_index)
 
         gradients = ClientWork(self.engine, batch, ranks.share_of(len(batch.clients)), optimizer.param_groups[0]["lr"])
         self.reception = self.aircomp.aggregate(
@@ -170,8 +149,7 @@ class AirFLModule(pl.LightningModule):
 
         Unlike ``log``, this costs microseconds and does not wait for the device.
         """
-        if self._monitors:
-            self._monitors.publish(self.trainer, metrics)
+        self._monitors.publish(self.trainer, metrics)
         if self.trainer.is_global_zero:
             self._round_log.add(self.global_step, metrics)
 
@@ -183,10 +161,6 @@ class AirFLModule(pl.LightningModule):
         if not math.isfinite(value):
             self.flush()
             raise DivergedError(f"the {what} stopped being finite by round {self.global_step}")
-
-    def _is_logged(self, round_index: int) -> bool:
-        is_due = round_index % trainer_rules.log_interval(self.trainer) == 0 or round_index == self.trainer.max_steps
-        return is_due or (self._monitors is not None and self._monitors.look_at(round_index))
 
     # Evaluating and predicting
 
@@ -205,11 +179,11 @@ class AirFLModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         trainer, results = self.trainer, self._evaluation.results("val")
         self.log_dict(results, logger=False if self._stage == "fit" else None)
-        if self._stage == "fit" and self._monitors and not trainer.sanity_checking:
+        if self._stage == "fit" and not trainer.sanity_checking:
             self.record(results)
             self.check_finite("held-out loss", results["val/loss"])
             self._monitors.check_published(trainer)
-            optimization.schedule_after_validation(trainer, self._scheduled_column)
+            optimization.schedule_after_validation(trainer, self._monitors.scheduled)
 
     def on_test_epoch_end(self) -> None:
         self.log_dict(self._evaluation.results("test"))
@@ -239,22 +213,14 @@ class AirFLModule(pl.LightningModule):
 
     def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, stage: str = "fit") -> None:
         """Build and check all that depends on the data. The command line does so before it writes a file."""
-        trainer_rules.check_trainer(trainer, self)
-        with self.preparation.warning_once():
-            self.preparation.for_evaluation(self, trainer, data)
-            if stage == "fit":
-                trainer_rules.check_schedule(trainer)
-                self.preparation.for_training(self, trainer, data)
-        if stage == "fit" or self.standardization is None:
-            self.standardization = data.data.standardization
-        if stage != "fit":
-            return
-        scheduler = self._make_optimizer().get("lr_scheduler", {}).get("scheduler")
-        self._scheduled_column = optimization.check_scheduler(scheduler, trainer, self.metric, self.metric_goal)
-        held_out = [f"val/{name}" for name in (*self.task.metrics(data.data.num_outputs), "loss")]
-        defaults = [name for callback in self._default_callbacks(trainer) for name in callback.columns]
-        columns = ["round", "train/loss", *held_out, *defaults] if type(self) is AirFLModule else None
-        self._monitors = Monitors(trainer, self._scheduled_column, columns)
+        self.preparation.run(self, trainer, data, stage)
+        if stage == "fit":
+            scheduled = optimization.check_scheduler(self._make_optimizer(), trainer, *self.preparation.headline)
+            columns = [
+                *self.preparation.held_out_columns,
+                *(name for c in missing_monitors(trainer) for name in c.columns),
+            ]
+            self._monitors.watch(trainer, scheduled, columns if type(self) is AirFLModule else None)
 
     def configure_callbacks(self) -> list[pl.Callback]:
         """The divergence and radio metrics. This is Lightning's first hook, before any callback has acted."""
@@ -264,13 +230,7 @@ class AirFLModule(pl.LightningModule):
         averages = any(isinstance(callback, WeightAveraging) for callback in trainer.callbacks)  # type: ignore[attr-defined]
         if averages and trainer.state.fn == "fit":
             self.setup("fit")  # it copies the network before Lightning's own call
-        return list(self._default_callbacks(trainer))
-
-    @staticmethod
-    def _default_callbacks(trainer: pl.Trainer) -> list[DivergenceMonitor | RadioMonitor]:
-        attached = trainer.callbacks  # type: ignore[attr-defined]
-        kinds = (DivergenceMonitor, RadioMonitor)
-        return [kind() for kind in kinds if not any(isinstance(callback, kind) for callback in attached)]
+        return list(missing_monitors(trainer))
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)

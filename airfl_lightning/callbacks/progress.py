@@ -35,8 +35,9 @@ class RoundProgressBar(ProgressBar):
         self._bar.update()
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        if (value := trainer.callback_metrics.get(pl_module.metric)) is not None:
-            name = pl_module.metric.removeprefix("val/")
+        metric, _ = pl_module.preparation.headline
+        if (value := trainer.callback_metrics.get(metric)) is not None:
+            name = metric.removeprefix("val/")
             self._bar.set_postfix_str(f"{name} {float(value):{'.1%' if name == 'accuracy' else '.4g'}}", refresh=False)
 
     def on_train_end(self, *args: Any) -> None:

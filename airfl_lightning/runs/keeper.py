@@ -41,9 +41,10 @@ class RunKeeper(pl.Callback):
     def open(self, trainer: pl.Trainer) -> None:
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
         module, plan = self._module, self._plan
+        metric, goal = module.preparation.headline
         self._facts = {
-            "metric": module.metric,
-            "metric_goal": module.metric_goal,
+            "metric": metric,
+            "metric_goal": goal,
             "class_names": plan.objects["data"].data.class_names,
             "empty_claims": dict(module.aircomp.empty_claims),
             "threshold": module.aircomp.scheme.threshold,

@@ -10,7 +10,7 @@ from airfl_lightning.adapters.lightning import continue_after
 from airfl_lightning.base.keys import changed_keys
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError
-from airfl_lightning.training.settings import flat_settings, rebuildable, stored_settings
+from airfl_lightning.training.settings import describe, flat_settings, rebuildable, stored_settings
 
 if TYPE_CHECKING:
     from airfl_lightning.module import AirFLModule
@@ -42,17 +42,20 @@ class Checkpointing:
     """Lightning asks its callbacks only for whole checkpoints, so all that evaluation needs goes through here.
 
     Args:
-        model: The module's arguments, as a config's ``model`` section.
-        is_whole: Whether they are all of its constructor's, which a subclass may have replaced.
+        module: Just constructed, while its parts hold only their arguments.
+        is_whole: Whether those are all of its constructor's, which a subclass may have replaced.
+        has_default_network: Whether the constructor was given no network.
 
     Attributes:
         extras: Further entries for every checkpoint; the ``fit`` command sets it.
     """
 
-    def __init__(self, model: dict[str, Any], seed: int, is_whole: bool) -> None:
+    def __init__(self, module: "AirFLModule", is_whole: bool, has_default_network: bool) -> None:
+        model, seed = describe(module), module.seed
         self.extras: Callable[[], dict[str, Any]] = dict
         self._settings = flat_settings(model, seed)
         self._rebuilding = {"hyper_parameters": rebuildable(model) | {"seed": seed}} if is_whole else {}
+        self._has_default_network = has_default_network
 
     def save(self, module: "AirFLModule", checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"data_shape": module.preparation.data_shape, "settings": self._settings}
@@ -74,7 +77,7 @@ class Checkpointing:
         if stage in (None, "predict"):
             module.preparation.build(module, **checkpoint["data_shape"])
         if stage is None:
-            if module.is_default_network:
+            if self._has_default_network:
                 check_weights_fit(module, checkpoint, ". Pass the network that was trained, as network=")
             if changes:
                 warnings.warn(f"The module differs from the one in the checkpoint: {changes}", stacklevel=2)

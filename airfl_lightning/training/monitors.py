@@ -10,17 +10,23 @@ from torch import Tensor
 from airfl_lightning.adapters.lightning import triggers
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
+from airfl_lightning.training.trainer_rules import log_interval
 
 
 class Monitors:
     """Hands Lightning the watched values, and no others: it would slow every round down.
 
-    Args:
+    Attributes:
         scheduled: The column that the scheduler watches, if any.
-        own_columns: Those that the module itself logs; None if a subclass may log others.
     """
 
-    def __init__(self, trainer: pl.Trainer, scheduled: str | None, own_columns: Iterable[str] | None) -> None:
+    def __init__(self) -> None:
+        self.scheduled: str | None = None
+        self._watched: set[str] = set()
+
+    def watch(self, trainer: pl.Trainer, scheduled: str | None, own_columns: Iterable[str] | None) -> None:
+        """``own_columns`` are those that the module logs besides the round and its loss; None if they are unknown."""
+        self.scheduled = scheduled
         callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
         watchers = [c for c in callbacks if isinstance(c, EarlyStopping | ModelCheckpoint) and c.monitor]
         # By column, who cannot do without it.
@@ -31,15 +37,16 @@ class Monitors:
         self._watched = {str(c.monitor) for c in watchers} | self._required.keys()
 
         # A round in which a column of training is looked at must be a logged one.
-        self._intervals: list[int] = []
+        self._intervals = [log_interval(trainer)]
         if any(not name.startswith("val/") for name in self._watched):
             intervals = [trainer.val_check_interval, *(triggers(c).get("every_n_train_steps") for c in watchers)]
-            self._intervals = [interval for interval in intervals if isinstance(interval, int) and interval]
+            self._intervals += [interval for interval in intervals if isinstance(interval, int) and interval]
         if own_columns is not None and all(map(_logs_known_columns, callbacks)):
-            self._require([*own_columns, *(name for c in callbacks for name in getattr(c, "columns", ()))], "")
+            of_callbacks = [name for c in callbacks for name in getattr(c, "columns", ())]
+            self._require(["round", "train/loss", *own_columns, *of_callbacks], "")
 
-    def look_at(self, round_index: int) -> bool:
-        return any(round_index % interval == 0 for interval in self._intervals)
+    def is_logged(self, trainer: pl.Trainer, round_index: int) -> bool:
+        return round_index == trainer.max_steps or any(round_index % interval == 0 for interval in self._intervals)
 
     def publish(self, trainer: pl.Trainer, metrics: Mapping[str, Tensor | float | None]) -> None:
         for name in self._watched:

@@ -46,8 +46,9 @@ def is_plain_sgd(optimizer: Optimizer, but_for: str = "") -> bool:
     return type(optimizer) is SGD and not any(optimizer.defaults[name] for name in extras)
 
 
-def check_scheduler(scheduler: LRScheduler | None, trainer: pl.Trainer, metric: str, goal: str) -> str | None:
+def check_scheduler(optimization: dict[str, Any], trainer: pl.Trainer, metric: str, goal: str) -> str | None:
     """Refuse a schedule that would fail in mid-run. Returns the column that it watches, if any."""
+    scheduler = optimization.get("lr_scheduler", {}).get("scheduler")
     if (total_steps := getattr(scheduler, "total_steps", trainer.max_steps)) < trainer.max_steps:  # OneCycleLR
         raise InputError(
             f"model.lr_scheduler.total_steps = {total_steps} is refused: trainer.max_steps is {trainer.max_steps}"

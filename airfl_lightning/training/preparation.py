@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.base.checks import Range
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.errors import InputError
@@ -19,6 +20,7 @@ from airfl_lightning.networks.finetuning import freeze, load_weights
 from airfl_lightning.training import inspection
 from airfl_lightning.training.evaluation import headline
 from airfl_lightning.training.modes import evaluation_mode, without_kept_statistics
+from airfl_lightning.training.trainer_rules import check_schedule, check_trainer
 
 if TYPE_CHECKING:
     from airfl_lightning.module import AirFLModule
@@ -34,18 +36,39 @@ class Preparation:
         unkept_layers: Those that evaluation leaves in training mode; see ``without_kept_statistics``.
         engine_name: The engine to use. A resumed run keeps its own.
         initial_weights: The file that is still to be loaded.
+        headline: The column by which runs of this task are compared, and whether to maximize or minimize it.
+        held_out_columns: Those of a validation.
     """
 
-    def __init__(self, engine_name: str, initial_weights: str | None) -> None:
+    headline: tuple[str, str]
+    held_out_columns: list[str]
+
+    def __init__(
+        self, engine_name: str, initial_weights: str | None, frozen: list[str] | None, chunk_memory_mb: float | None
+    ) -> None:
         self.engine_name = engine_name
         self.initial_weights = initial_weights
+        self.frozen = [frozen] if isinstance(frozen, str) else frozen
+        if chunk_memory_mb is not None:
+            Range(1e-3, 1e7).check("model.chunk_memory_mb", chunk_memory_mb)
+        self._chunk_memory_mb = chunk_memory_mb
         self.data_shape: dict[str, Any] = {}
         self.unkept_layers: list[nn.Module] = []
         self._proved_for: object = None
         self._warned: set[str] = set()
 
+    def run(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule, stage: str) -> None:
+        check_trainer(trainer, module)
+        with self._warning_once():
+            self._for_evaluation(module, trainer, data)
+            if stage == "fit":
+                check_schedule(trainer)
+                self._for_training(module, trainer, data)
+        if stage == "fit" or module.standardization is None:
+            module.standardization = data.data.standardization
+
     @contextmanager
-    def warning_once(self) -> Iterator[None]:
+    def _warning_once(self) -> Iterator[None]:
         """Every inspection finds the same things again."""
         try:
             with warnings.catch_warnings(record=True) as caught:
@@ -69,11 +92,11 @@ class Preparation:
                 with evaluation_mode(network):  # which leaves running statistics alone
                     zeros = torch.zeros(2, *input_shape, dtype=torch.int64 if is_integer else None)
                     inspection.run_network(network, zeros)
-        freeze(network, module.frozen or ())
+        freeze(network, self.frozen or ())
         if network.training:
             self.unkept_layers = without_kept_statistics(network)
 
-    def for_evaluation(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
+    def _for_evaluation(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
         data.load(module.task.has_classes)
         inputs, num_outputs = data.data.x_train, data.data.num_outputs
         self.build(module, list(inputs.shape[1:]), num_outputs, not inputs.is_floating_point())
@@ -91,10 +114,11 @@ class Preparation:
             inspection.inspect_metrics(module.network, module.task, held_out, num_outputs)
             if data.data.rescaled_integers:
                 inspection.warn_of_rescaled_ids(module.network, held_out[0])
-        module.metric, module.metric_goal = headline(module.task, num_outputs)
+        self.headline = headline(module.task, num_outputs)
+        self.held_out_columns = [f"val/{name}" for name in (*module.task.metrics(num_outputs), "loss")]
 
-    def for_training(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
-        """After ``for_evaluation``. Sets the module's engine, and prepares its layer."""
+    def _for_training(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule) -> None:
+        """Sets the module's engine, and prepares its layer."""
         network, probe = module.network, data.sampler.draw(0, module.local_steps)
         inspection.check_statistics_move(network)
         with torch.inference_mode(False), torch.enable_grad():
@@ -116,7 +140,7 @@ class Preparation:
                     local_steps=module.local_steps,
                     is_random=is_random,
                     needs_rows=module.aircomp.needs_rows,
-                    chunk_memory_mb=module.chunk_memory_mb,
+                    chunk_memory_mb=self._chunk_memory_mb,
                 )
                 self._proved_for = situation
         module.aircomp.prepare(data.federation.num_clients, module.engine.dimension, data.federation)

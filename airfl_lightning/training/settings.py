@@ -2,14 +2,19 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from pkgutil import resolve_name
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import nn
 
 from airfl_lightning.base.keys import flatten
+from airfl_lightning.wireless import Rayleigh
+
+if TYPE_CHECKING:
+    from airfl_lightning.module import AirFLModule
 
 _PACKAGE = "airfl_lightning."
 _GROUPS = ("model.channel", "model.power")  # on the command line they hold keys, and name no class
@@ -17,8 +22,19 @@ _ARGUMENT_NAMES = {"rule": "threshold"}
 _UNKNOWN = object()
 
 
-def describe(**arguments: Any) -> dict[str, Any]:
-    """The ``model`` section for these arguments. Call it before a scheme is prepared, while it holds only its own."""
+def describe(module: "AirFLModule") -> dict[str, Any]:
+    """The ``model`` section of a config. Call it before the scheme is prepared, while it holds only its arguments."""
+    layer = module.aircomp
+    arguments = {
+        "network": module.network,
+        "task": module.task,
+        "channel": replace(layer.channel, fading=layer.channel.fading or Rayleigh()),
+        "power": layer.power,
+        "scheme": layer.scheme,
+        "learning_rate": module.learning_rate,
+        "local_steps": module.local_steps,
+        "frozen": module.preparation.frozen,
+    }
     return {name: _plain(value) for name, value in arguments.items()}
 
 
