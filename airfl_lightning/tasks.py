@@ -6,7 +6,8 @@ from abc import ABC, abstractmethod
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torchmetrics import MeanMetric, MeanSquaredError, Metric, R2Score
+from torchmetrics import MeanMetric, MeanSquaredError, Metric
+from torchmetrics.utilities import dim_zero_cat
 
 __all__ = ["Classification", "Regression", "Task"]
 
@@ -76,14 +77,27 @@ class _RootMeanSquaredError(MeanSquaredError):
         super().update(preds.reshape_as(target), target)
 
 
-class _R2(R2Score):
-    """Around the first target, because torchmetrics' sums lose the variance of targets that are far from zero."""
+class _R2(Metric):
+    """torchmetrics' own calls any fit perfect whose squared errors sum to less than 1e-4, whatever the unit."""
 
-    _origin: Tensor | None = None
+    higher_is_better = True
+    errors: list[Tensor]
+    targets: list[Tensor]
 
-    def update(self, preds: Tensor, target: Tensor) -> None:
-        self._origin = target[0] if self._origin is None else self._origin
-        super().update(preds.reshape_as(target) - self._origin, target - self._origin)
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("errors", [], "cat")
+        self.add_state("targets", [], "cat")
+
+    def update(self, outputs: Tensor, targets: Tensor) -> None:
+        self.errors.append(outputs.reshape_as(targets) - targets)
+        self.targets.append(targets)
+
+    def compute(self) -> Tensor:
+        errors, targets = dim_zero_cat(self.errors).square().mean(0), dim_zero_cat(self.targets)
+        variances = (targets - targets[0]).var(0, correction=0)  # exactly 0 for a constant
+        # As in scikit-learn, a constant target scores 1 if it is met, and else 0.
+        return torch.where(variances > 0, 1 - errors / variances, errors == 0).mean()
 
 
 class Regression(Task):

@@ -52,11 +52,12 @@ def held_out_outputs(run, raw):
     return module(module.standardize(raw["x_test"])).detach()
 
 
-@pytest.mark.parametrize("offset", [0, 1e6])
-def test_the_regression_metrics_are_scikit_learns(offset):
+@pytest.mark.parametrize(("offset", "unit", "spread"), [(0, 1, 0.01), (1e6, 1, 0.01), (0, 1e-6, 0.01), (3, 1, 0)])
+def test_the_regression_metrics_are_scikit_learns(offset, unit, spread):
     generator = torch.Generator().manual_seed(0)
-    targets = offset + torch.randn(90, 2, generator=generator, dtype=torch.float64) * torch.tensor([0.01, 3])
+    targets = offset + torch.randn(90, 2, generator=generator, dtype=torch.float64) * torch.tensor([spread, 3])
     outputs = targets + 0.005 * torch.randn(90, 2, generator=generator, dtype=torch.float64)
+    outputs, targets = unit * outputs, unit * targets
     found = {name: metric.set_dtype(torch.float64) for name, metric in tasks.Regression().metrics(2).items()}
     for metric in found.values():
         for part in zip(outputs.split(40), targets.split(40), strict=True):
