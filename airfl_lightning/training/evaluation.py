@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torchmetrics import MeanMetric
+from torchmetrics import MeanMetric, Metric
 
 from airfl_lightning.base.tensors import statistics_dtype
 from airfl_lightning.tasks import Task
@@ -14,6 +14,11 @@ def headline(task: Task, num_outputs: int) -> tuple[str, str]:
     for name, metric in task.metrics(num_outputs).items():
         return f"val/{name}", "maximize" if metric.higher_is_better else "minimize"
     return "val/loss", "minimize"
+
+
+def _never() -> bool:
+    """Unlike a lambda, it lets the module be pickled."""
+    return False
 
 
 class Evaluation:
@@ -29,8 +34,11 @@ class Evaluation:
         self._loss = MeanMetric(nan_strategy="disable")
         self._metrics = task.metrics(num_outputs)
         for metric in (self._loss, *self._metrics.values()):
+            metric.reset()  # a task may hand out the same object again
             metric.set_dtype(self._dtype).to(device)
-            metric.distributed_available_fn = lambda: False
+            for part in metric.modules():
+                if isinstance(part, Metric):
+                    part.distributed_available_fn = _never
 
     def add(self, outputs: Tensor, targets: Tensor) -> None:
         self._loss.update(self._task.loss(outputs, targets))

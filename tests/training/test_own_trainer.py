@@ -1,5 +1,8 @@
 """The module in a user's own program: its Trainer, its subclasses, its copies."""
 
+import copy
+import pickle
+
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -9,6 +12,7 @@ from airfl_lightning import InputError
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
+from airfl_lightning.tasks import Classification
 from airfl_lightning.training.trainer_rules import check_trainer
 from airfl_lightning.wireless import Channel
 
@@ -47,3 +51,31 @@ def test_a_trainer_continues_by_a_second_fit_or_from_a_checkpoint(tiny_npz):
     assert head.bias.tolist() != before
     with pytest.raises(InputError, match="ddp_fork"):
         check_trainer(make_trainer(strategy="ddp_fork", devices=2), straight)
+
+
+def trained(module, tiny_npz, **options):
+    trainer = make_trainer(**{"val_check_interval": 2} | options)
+    trainer.fit(module, FederatedDataModule(tiny_npz, num_clients=3, batch_size=4))
+    return trainer
+
+
+def test_a_trained_module_can_be_pickled_and_copied_and_trains_on(tiny_npz):
+    trained(module := AirFLModule(MLP([3])), tiny_npz)
+    copies = [pickle.loads(pickle.dumps(module)), copy.deepcopy(module)]
+    trained(module, tiny_npz)
+    for other in copies:
+        trained(other, tiny_npz)
+        torch.testing.assert_close(other.state_dict(), module.state_dict(), rtol=0, atol=0)
+
+
+def test_a_metric_that_a_task_keeps_forgets_earlier_validations(tiny_npz):
+    class Keeps(Classification):
+        def __init__(self):
+            self.kept = super().metrics(3)
+
+        def metrics(self, num_outputs):
+            return self.kept
+
+    modules = [AirFLModule(MLP([3]), learning_rate=0.5, task=task) for task in (Keeps(), Classification())]
+    kept, new = (trained(module, tiny_npz).callback_metrics["val/accuracy"] for module in modules)
+    assert kept == new
