@@ -215,7 +215,7 @@ class AirFLModule(pl.LightningModule):
         """Build and check all that depends on the data. The command line does so before it writes a file."""
         self.preparation.run(self, trainer, data, stage)
         if stage == "fit":
-            scheduled = optimization.check_scheduler(self._make_optimizer(), trainer, *self.preparation.headline)
+            scheduled = optimization.check_scheduler(self.configure_optimizers(), trainer, *self.preparation.headline)
             columns = [
                 *self.preparation.held_out_columns,
                 *(name for c in missing_monitors(trainer) for name in c.columns),
@@ -225,8 +225,7 @@ class AirFLModule(pl.LightningModule):
     def configure_callbacks(self) -> list[pl.Callback]:
         """The divergence and radio metrics. This is Lightning's first hook, before any callback has acted."""
         trainer = self.trainer
-        trainer_rules.check_trainer(trainer, self)
-        trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
+        trainer_rules.adopt_trainer(trainer, self)
         averages = any(isinstance(callback, WeightAveraging) for callback in trainer.callbacks)  # type: ignore[attr-defined]
         if averages and trainer.state.fn == "fit":
             self.setup("fit")  # it copies the network before Lightning's own call
@@ -245,9 +244,6 @@ class AirFLModule(pl.LightningModule):
         self._plan = self.aircomp.planner(self.engine.like)
 
     def configure_optimizers(self) -> Any:
-        return self._make_optimizer()
-
-    def _make_optimizer(self) -> dict[str, Any]:
         parameters = list(self.engine.parameters.values())
         return optimization.make_optimizer(parameters, self.learning_rate, self._optimizer, self._lr_scheduler)
 

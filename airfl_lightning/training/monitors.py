@@ -25,12 +25,14 @@ class Monitors:
         self._watched: set[str] = set()
 
     def watch(self, trainer: pl.Trainer, scheduled: str | None, own_columns: Iterable[str] | None) -> None:
-        """``own_columns`` are those that the module logs besides the round and its loss; None if they are unknown."""
+        """``own_columns`` are those that the module logs besides the round and its loss; None for a subclass."""
         self.scheduled = scheduled
         callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
         watchers = [c for c in callbacks if isinstance(c, EarlyStopping | ModelCheckpoint) and c.monitor]
         # By column, who cannot do without it.
         self._required = {str(c.monitor): type(c).__name__ for c in watchers if getattr(c, "strict", True)}
+        if own_columns is None:  # a subclass may log them after we have looked, so Lightning is left to complain
+            self._required = {}
         self._required |= {scheduled: "model.lr_scheduler"} if scheduled else {}
         for name in ("step", "epoch"):  # ModelCheckpoint adds these itself
             self._required.pop(name, None)

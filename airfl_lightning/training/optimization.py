@@ -1,6 +1,6 @@
 """The server's optimiser and its schedule."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pytorch_lightning as pl
@@ -46,9 +46,22 @@ def is_plain_sgd(optimizer: Optimizer, but_for: str = "") -> bool:
     return type(optimizer) is SGD and not any(optimizer.defaults[name] for name in extras)
 
 
-def check_scheduler(optimization: dict[str, Any], trainer: pl.Trainer, metric: str, goal: str) -> str | None:
+def _entries(configured: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """All that stands in any of the forms that ``configure_optimizers`` may return, with its key."""
+    if isinstance(configured, Mapping):
+        for name, value in configured.items():
+            yield from _entries(value, name)
+    elif isinstance(configured, list | tuple):
+        for value in configured:
+            yield from _entries(value)
+    else:
+        yield key, configured
+
+
+def check_scheduler(configured: Any, trainer: pl.Trainer, metric: str, goal: str) -> str | None:
     """Refuse a schedule that would fail in mid-run. Returns the column that it watches, if any."""
-    scheduler = optimization.get("lr_scheduler", {}).get("scheduler")
+    entries = list(_entries(configured))
+    scheduler = next((value for _, value in entries if isinstance(value, LRScheduler)), None)
     if (total_steps := getattr(scheduler, "total_steps", trainer.max_steps)) < trainer.max_steps:  # OneCycleLR
         raise InputError(
             f"model.lr_scheduler.total_steps = {total_steps} is refused: trainer.max_steps is {trainer.max_steps}"
@@ -57,7 +70,7 @@ def check_scheduler(optimization: dict[str, Any], trainer: pl.Trainer, metric: s
         return None
     if not isinstance(trainer.val_check_interval, int):
         raise InputError("ReduceLROnPlateau follows the validations: set trainer.val_check_interval, in rounds")
-    if monitor := getattr(scheduler, "monitor", None):
+    if monitor := getattr(scheduler, "monitor", None) or dict(entries).get("monitor"):
         return monitor
     if scheduler.mode == "max" and goal != "maximize":
         raise InputError(f"model.lr_scheduler.mode = max is refused: {metric} should fall. Name a monitor.")

@@ -20,7 +20,7 @@ from airfl_lightning.networks.finetuning import freeze, load_weights
 from airfl_lightning.training import inspection
 from airfl_lightning.training.evaluation import headline
 from airfl_lightning.training.modes import evaluation_mode, without_kept_statistics
-from airfl_lightning.training.trainer_rules import check_schedule, check_trainer
+from airfl_lightning.training.trainer_rules import adopt_trainer, check_schedule
 
 if TYPE_CHECKING:
     from airfl_lightning.module import AirFLModule
@@ -58,7 +58,7 @@ class Preparation:
         self._warned: set[str] = set()
 
     def run(self, module: "AirFLModule", trainer: pl.Trainer, data: FederatedDataModule, stage: str) -> None:
-        check_trainer(trainer, module)
+        adopt_trainer(trainer, module)
         with self._warning_once():
             self._for_evaluation(module, trainer, data)
             if stage == "fit":

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
@@ -28,14 +27,16 @@ def describe(module: "AirFLModule") -> dict[str, Any]:
     arguments = {
         "network": module.network,
         "task": module.task,
-        "channel": replace(layer.channel, fading=layer.channel.fading or Rayleigh()),
+        "channel": layer.channel,
         "power": layer.power,
         "scheme": layer.scheme,
         "learning_rate": module.learning_rate,
         "local_steps": module.local_steps,
         "frozen": module.preparation.frozen,
     }
-    return {name: _plain(value) for name, value in arguments.items()}
+    model = {name: _plain(value) for name, value in arguments.items()}
+    model["channel"]["init_args"]["fading"] = _plain(layer.channel.fading or Rayleigh())
+    return model
 
 
 def _is_built_in(value: object) -> bool:
@@ -43,9 +44,11 @@ def _is_built_in(value: object) -> bool:
 
 
 def _plain(value: Any, is_attribute: bool = False) -> Any:
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist(), is_attribute)
     if isinstance(value, Real | str | None):
         return np.asarray(value).tolist()
-    if isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple):
         items = [_plain(item, is_attribute=True) for item in value]
         return _UNKNOWN if _UNKNOWN in items else items
     if _is_built_in(value):

@@ -70,6 +70,11 @@ def check_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
         check_callback(callback)
 
 
+def adopt_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    check_trainer(trainer, module)
+    trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
+
+
 def check_schedule(trainer: pl.Trainer) -> None:
     ROUNDS.check_whole("trainer.max_steps", trainer.max_steps)
     ROUNDS.check_whole("trainer.log_every_n_steps", log_interval(trainer))

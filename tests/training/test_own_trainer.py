@@ -2,11 +2,15 @@
 
 import copy
 import pickle
+import warnings
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import EarlyStopping
 from support import make_trainer
+from torchmetrics import MeanMetric
 
 from airfl_lightning import InputError
 from airfl_lightning.data import FederatedDataModule
@@ -14,7 +18,7 @@ from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.tasks import Classification
 from airfl_lightning.training.trainer_rules import check_trainer
-from airfl_lightning.wireless import Channel
+from airfl_lightning.wireless import Channel, TruncatedInversion
 
 
 def test_the_python_interface_follows_seed_everything_and_checks_the_trainer(tiny_npz):
@@ -79,3 +83,56 @@ def test_a_metric_that_a_task_keeps_forgets_earlier_validations(tiny_npz):
     modules = [AirFLModule(MLP([3]), learning_rate=0.5, task=task) for task in (Keeps(), Classification())]
     kept, new = (trained(module, tiny_npz).callback_metrics["val/accuracy"] for module in modules)
     assert kept == new
+
+
+class OwnChannel(Channel):
+    def __init__(self, quality):
+        super().__init__(rho=quality)
+
+
+class OwnScheme(TruncatedInversion):
+    def __init__(self):
+        super().__init__(0.3)
+        self.gain = np.array(0.5)
+
+
+def test_subclasses_with_their_own_constructors_train_and_guard_a_resume(tiny_npz):
+    own, plain = (
+        AirFLModule(MLP([3]), channel, scheme=scheme)
+        for channel, scheme in ((OwnChannel(0.7), OwnScheme()), (Channel(rho=0.7), TruncatedInversion(0.3)))
+    )
+    trained(own, tiny_npz).save_checkpoint("own.ckpt")
+    trained(plain, tiny_npz)
+    torch.testing.assert_close(own.state_dict(), plain.state_dict(), rtol=0, atol=0)
+    other = AirFLModule(MLP([3]), OwnChannel(0.8), scheme=OwnScheme())
+    with pytest.raises(InputError, match=r"channel.rho = 0.8"):
+        make_trainer(max_steps=8).fit(other, FederatedDataModule(tiny_npz), ckpt_path="own.ckpt")
+
+
+def test_a_subclass_has_its_own_attributes_callbacks_and_late_columns(tiny_npz):
+    class Own(AirFLModule):
+        def __init__(self):
+            super().__init__(MLP([3]))
+            self.metric, self.frozen = MeanMetric(), True
+
+        def configure_callbacks(self):
+            return []
+
+        def on_validation_epoch_end(self):
+            super().on_validation_epoch_end()
+            self.log("flat", 1.0)
+
+    trainer = trained(Own(), tiny_npz, max_steps=20, callbacks=[EarlyStopping("flat", patience=2)])
+    assert (trainer.global_step, trainer.check_val_every_n_epoch) == (6, None)
+
+
+def test_a_subclass_with_its_own_plateau_schedule_has_it_stepped(tiny_npz):
+    class Own(AirFLModule):
+        def configure_optimizers(self):
+            optimizer = torch.optim.SGD(self.parameters(), 0.1)
+            scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer, factor=0.5, patience=0)
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "monitor": "round"}}
+
+    with warnings.catch_warnings(action="ignore"):  # Lightning says that it ignores the monitor
+        trainer = trained(Own(MLP([3])), tiny_npz, max_steps=6)
+    assert trainer.optimizers[0].param_groups[0]["lr"] == 0.025
