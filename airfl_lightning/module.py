@@ -28,7 +28,7 @@ from airfl_lightning.tasks import Classification, Task
 from airfl_lightning.training import optimization, settings, trainer_rules
 from airfl_lightning.training.checkpointing import Checkpointing
 from airfl_lightning.training.evaluation import Evaluation
-from airfl_lightning.training.modes import keep_training
+from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
 from airfl_lightning.training.preparation import Preparation
 from airfl_lightning.training.ranks import Ranks
@@ -102,6 +102,7 @@ class AirFLModule(pl.LightningModule):
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
         self._round_log, self._monitors = RoundLog(), Monitors()
         self._stage: str | None = None
+        self._modes: Modes | None = None
 
     def forward(self, images: Tensor) -> Tensor:
         """The network's outputs for inputs that are standardised already."""
@@ -164,6 +165,14 @@ class AirFLModule(pl.LightningModule):
 
     # Evaluating and predicting
 
+    def on_validation_model_eval(self) -> None:
+        self._modes = Modes(self)
+        self.eval()
+
+    def on_validation_end(self) -> None:
+        if self._modes:  # Lightning restores only the flags
+            self._modes.restore()
+
     def on_validation_start(self) -> None:
         self._evaluation = Evaluation(self.task, self.preparation.data_shape["num_classes"], self.device)
 
@@ -175,6 +184,7 @@ class AirFLModule(pl.LightningModule):
         self._evaluation.add_from_all(self.ranks, outputs, targets)
 
     on_test_start, test_step = on_validation_start, validation_step
+    on_test_model_eval, on_test_end = on_validation_model_eval, on_validation_end
 
     def on_validation_epoch_end(self) -> None:
         trainer, results = self.trainer, self._evaluation.results("val")

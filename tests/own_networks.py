@@ -27,6 +27,24 @@ class StillStatistics(nn.Sequential):
         super().__init__(nn.Flatten(), nn.BatchNorm1d(36, momentum=0.0), nn.Linear(36, 3))
 
 
+class StillInstances(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.InstanceNorm2d(1, momentum=None, track_running_stats=True), nn.Flatten(), nn.Linear(36, 3))
+
+
+class SwitchesItself(Linear):
+    """Like a LoRA layer, it notes its mode in a place of its own."""
+
+    scale = 1
+
+    def train(self, mode=True):
+        self.scale = 1 if mode else 2
+        return super().train(mode)
+
+    def forward(self, x):
+        return self.scale * super().forward(x)
+
+
 class Probabilities(Linear):
     def forward(self, x):
         return super().forward(x).softmax(1)

@@ -10,6 +10,7 @@ from airfl_lightning.adapters.lightning import continue_after
 from airfl_lightning.base.keys import changed_keys
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError
+from airfl_lightning.training.modes import keep_training
 from airfl_lightning.training.settings import describe, flat_settings, rebuildable, stored_settings
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ class Checkpointing:
         checkpoint |= {"data_shape": module.preparation.data_shape, "settings": self._settings}
         if module.standardization is not None:
             checkpoint["standardization"] = module.standardization.state()
+        layers, unkept = module.network.named_modules(), module.preparation.unkept_layers
+        checkpoint["unkept_layers"] = [name for name, layer in layers if layer in unkept]
         checkpoint |= self._rebuilding | self.extras()
 
     def load(self, module: "AirFLModule", checkpoint: dict[str, Any], stage: str | None) -> None:
@@ -76,6 +79,11 @@ class Checkpointing:
             module.standardization = Standardization.from_state(checkpoint["standardization"])
         if stage in (None, "predict"):
             module.preparation.build(module, **checkpoint["data_shape"])
+        if stage != "fit" and (names := checkpoint.get("unkept_layers")):  # a network in evaluation mode hides them
+            module.preparation.unkept_layers = [
+                layer for name, layer in module.network.named_modules() if name in names
+            ]
+            keep_training(module.preparation.unkept_layers)
         if stage is None:
             if self._has_default_network:
                 check_weights_fit(module, checkpoint, ". Pass the network that was trained, as network=")

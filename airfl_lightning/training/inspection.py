@@ -13,6 +13,7 @@ from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.tasks import Task
 from airfl_lightning.training.evaluation import Evaluation
 
+_INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 _KEEP_INTEGERS = "If the inputs are ids, set data.standardize to none"
 
 
@@ -126,10 +127,14 @@ def inspect_metrics(network: nn.Module, task: Task, batch: tuple[Tensor, Tensor]
 
 def check_statistics_move(network: nn.Module) -> None:
     for name, layer in network.named_modules():
-        if layer.training and getattr(layer, "track_running_stats", False) and layer.momentum == 0:
+        momentum = getattr(layer, "momentum", 1)
+        is_still = momentum == 0 or (
+            momentum is None and isinstance(layer, _INSTANCE_NORMS)
+        )  # BatchNorm's None is a mean
+        if layer.training and getattr(layer, "track_running_stats", False) and is_still:
             raise _refusal(
                 network,
-                f"the layer '{name}' has momentum = 0, so evaluation would use statistics that training never "
+                f"the layer '{name}' has momentum = {momentum}, so evaluation would use statistics that training never "
                 "updates. To keep its statistics, name it in model.frozen",
             )
 

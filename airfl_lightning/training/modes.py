@@ -26,13 +26,25 @@ def keep_training(layers: Iterable[nn.Module]) -> None:
         layer.training = True
 
 
+class Modes:
+    """Each layer's mode, as it is now."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module, self._training = module, module.training
+        self._layers = [(layer, layer.training) for layer in module.modules()]
+
+    def restore(self) -> None:
+        self._module.train(self._training)  # a layer's own `train` may do more than set the flag, as LoRA's does
+        for layer, training in self._layers:
+            layer.training = training
+
+
 @contextmanager
 def evaluation_mode(module: nn.Module) -> Iterator[None]:
     """Afterwards each layer has its own mode again."""
-    modes = [(layer, layer.training) for layer in module.modules()]
+    modes = Modes(module)
     module.eval()
     try:
         yield
     finally:
-        for layer, training in modes:
-            layer.training = training
+        modes.restore()

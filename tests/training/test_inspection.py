@@ -9,7 +9,7 @@ import own_networks
 import pytest
 import torch
 from own_classes import Small
-from support import fit, make_trainer, metrics, refusal, summary
+from support import fit, make_trainer, metrics, refusal, summary, weights
 
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
@@ -25,6 +25,7 @@ from airfl_lightning.runs.fit import Run
         ("network=own_networks.Counts", "changes its calls while it trains"),
         ("network=own_networks.Counts network.in_training=false", "changes its calls while it is evaluated"),
         ("network=own_networks.StillStatistics", "momentum = 0"),
+        ("network=own_networks.StillInstances", "momentum = None"),
         ("network=own_networks.build_nothing", "must be an nn.Module"),
         ("task=own_networks.Reduced", "one value per sample"),
         ("task=own_networks.MixesSamples", "its own output and target"),
@@ -79,6 +80,22 @@ def test_evaluation_never_uses_statistics_that_training_did_not_keep(tiny):
     inputs = torch.randn(9, 1, 6, 6)
     loaded = [AirFLModule.load_from_checkpoint(run / "checkpoints/last.ckpt").eval() for run in (late, control)]
     torch.testing.assert_close(*(module(inputs) for module in loaded))
+
+
+def test_unkept_statistics_are_not_used_by_a_network_that_is_loaded_in_evaluation_mode(tiny_npz):
+    data, trainer = FederatedDataModule(tiny_npz, num_clients=3), make_trainer()
+    trainer.fit(AirFLModule(own_networks.LateFlag()), data)
+    trainer.save_checkpoint("late.ckpt")
+    (found,) = make_trainer().validate(AirFLModule(own_networks.LateFlag()).eval(), data, "late.ckpt", verbose=False)
+    assert found["val/loss"] == pytest.approx(trainer.callback_metrics["val/loss"].item())
+
+
+def test_a_network_with_its_own_train_method_is_switched_back_after_evaluation(tiny):
+    switches, plain = (
+        fit(name, *tiny, f"--model.network=own_networks.{name}") for name in ("SwitchesItself", "Linear")
+    )
+    torch.testing.assert_close(weights(switches), weights(plain))
+    assert summary(switches)["val/loss"] != pytest.approx(summary(plain)["val/loss"])
 
 
 @pytest.mark.parametrize("middle", ["dropout", "batch_norm"])
