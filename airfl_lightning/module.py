@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 from numpy.typing import ArrayLike
 from pytorch_lightning.callbacks import WeightAveraging
 from torch import Tensor, nn
@@ -28,6 +29,7 @@ from airfl_lightning.tasks import Classification, Task
 from airfl_lightning.training import optimization, settings, trainer_rules
 from airfl_lightning.training.checkpointing import Checkpointing
 from airfl_lightning.training.evaluation import Evaluation
+from airfl_lightning.training.inputs import warn_if_standardized_twice
 from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
 from airfl_lightning.training.preparation import Preparation
@@ -212,7 +214,11 @@ class AirFLModule(pl.LightningModule):
         """The outputs for raw inputs, or for a batch that starts with them."""
         if isinstance(batch, HeldOut):
             return self(batch.inputs)
-        return self(self.standardize(batch[0] if isinstance(batch, tuple | list) else batch))
+        raw = batch[0] if isinstance(batch, tuple | list) else batch
+        inputs = self.standardize(raw)
+        if batch_idx == 0:
+            warn_if_standardized_twice(torch.as_tensor(raw), inputs)
+        return self(inputs)
 
     def train(self, mode: bool = True) -> "AirFLModule":
         super().train(mode)

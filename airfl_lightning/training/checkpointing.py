@@ -10,6 +10,7 @@ from airfl_lightning.adapters.lightning import continue_after
 from airfl_lightning.base.keys import changed_keys
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError
+from airfl_lightning.training.inputs import warn_of_other_statistics
 from airfl_lightning.training.modes import keep_training
 from airfl_lightning.training.settings import describe, flat_settings, rebuildable, stored_settings
 
@@ -76,7 +77,12 @@ class Checkpointing:
                 raise InputError(f"The checkpoint was trained with other settings, so these are refused: {changes}")
             continue_after(module.trainer, checkpoint["global_step"])
         elif "standardization" in checkpoint:
-            module.standardization = Standardization.from_state(checkpoint["standardization"])
+            of_data, module.standardization = (
+                module.standardization,
+                Standardization.from_state(checkpoint["standardization"]),
+            )
+            if of_data is not None and stage in ("validate", "test"):
+                warn_of_other_statistics(module.standardization, of_data)
         if stage in (None, "predict"):
             module.preparation.build(module, **checkpoint["data_shape"])
         if stage != "fit" and (names := checkpoint.get("unkept_layers")):  # a network in evaluation mode hides them

@@ -19,6 +19,7 @@ from airfl_lightning.networks import Network
 from airfl_lightning.networks.finetuning import freeze, load_weights
 from airfl_lightning.training import inspection
 from airfl_lightning.training.evaluation import headline
+from airfl_lightning.training.inputs import warn_of_other_statistics
 from airfl_lightning.training.modes import evaluation_mode, without_kept_statistics
 from airfl_lightning.training.trainer_rules import adopt_trainer, check_schedule
 
@@ -66,6 +67,8 @@ class Preparation:
                 self._for_training(module, trainer, data)
         if stage == "fit" or module.standardization is None:
             module.standardization = data.data.standardization
+        else:
+            warn_of_other_statistics(module.standardization, data.data.standardization)
 
     @contextmanager
     def _warning_once(self) -> Iterator[None]:

@@ -8,6 +8,7 @@ from support import CHECKOUT, fit, make_trainer, summary
 from torch.utils.data import DataLoader, TensorDataset
 
 from airfl_lightning import InputError
+from airfl_lightning.cli.main import main
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
@@ -62,3 +63,20 @@ def test_a_checkpoint_of_the_first_release_learns_its_standardisation_from_the_d
         module.standardize(np.zeros((1, 6, 6)))
     make_trainer().validate(module, FederatedDataModule(tiny_npz), verbose=False)
     assert float(module.standardize(np.load(tiny_npz)["x_train"]).std()) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error:.*standardised")
+def test_inputs_on_another_scale_than_in_training_get_a_warning(tiny, tiny_npz):
+    raw = dict(np.load(tiny_npz))
+    np.savez("other.npz", **raw | {"x_train": 3 * raw["x_train"]})
+    np.savez("new-test.npz", **raw | {"x_test": 3 * raw["x_test"]})
+    path = fit("run", *tiny) / "checkpoints/last.ckpt"
+    module, trainer = AirFLModule.load_from_checkpoint(path), make_trainer(precision="32-true")
+    trainer.predict(module, DataLoader(torch.from_numpy(raw["x_test"]), 50))
+    assert main(["test", f"--ckpt_path={path}", "--data.dataset=new-test.npz"]) == 0
+    with pytest.warns(UserWarning, match="standardised already"):
+        trainer.predict(module, DataLoader(module.standardize(raw["x_test"]), 50))
+    with pytest.warns(UserWarning, match="other statistics"):
+        trainer.validate(module, FederatedDataModule("other.npz"), verbose=False)
+    with pytest.warns(UserWarning, match="other statistics"):
+        main(["test", f"--ckpt_path={path}", "--data.dataset=other.npz"])
