@@ -47,6 +47,8 @@ def load_weights(network: nn.Module, path: str) -> None:
         raise InputError(f"{refused}: it has nothing that fits {_some(frozen)}, which would stay random, being frozen")
     if fresh:
         warnings.warn(f"{path} has nothing that fits {_some(fresh)}, so these start anew", stacklevel=1)
+    if unused := [name for name in stored if name not in ours]:
+        warnings.warn(f"{path} also has {_some(unused)}, for which the network has no place", stacklevel=1)
     network.load_state_dict(fitting, strict=False)
 
 

@@ -130,7 +130,15 @@ class Preparation:
             )
             device_type = trainer.strategy.root_device.type
             modes = [(id(layer), layer.training) for layer in network.modules()]
-            situation = (data.federation, modes, is_random, device_type, trainer.precision)
+            situation = (
+                data.federation,
+                module.task,
+                module.local_steps,
+                modes,
+                is_random,
+                device_type,
+                trainer.precision,
+            )
             if situation != self._proved_for or not module.engine.serves(network):
                 module.engine = select_engine(
                     self.engine_name,

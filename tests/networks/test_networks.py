@@ -15,6 +15,8 @@ from airfl_lightning import networks
 from airfl_lightning.cli.main import main
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks import MLP
+from airfl_lightning.networks.finetuning import load_weights
 from airfl_lightning.wireless import Ideal
 
 BUILT_IN = {name: kind for name in networks.__all__ if not inspect.isabstract(kind := getattr(networks, name))}
@@ -108,3 +110,10 @@ def test_weights_and_names_that_do_not_fit_are_refused(tiny, flags, cause, capsy
     assert cause in refusal(
         capsys, *tiny, "--model.network=own_classes.Small", *(f"--model.{flag}" for flag in flags.split())
     )
+
+
+def test_weights_of_a_deeper_network_get_a_warning():
+    deep, shallow = (MLP(sizes).build([3], 3) for sizes in ([3, 3], [3]))
+    torch.save(deep.state_dict(), "deep.pt")
+    with pytest.warns(UserWarning, match=r"also has layers\.5\.weight"):
+        load_weights(shallow, "deep.pt")

@@ -136,3 +136,15 @@ def test_a_subclass_with_its_own_plateau_schedule_has_it_stepped(tiny_npz):
     with warnings.catch_warnings(action="ignore"):  # Lightning says that it ignores the monitor
         trainer = trained(Own(MLP([3])), tiny_npz, max_steps=6)
     assert trainer.optimizers[0].param_groups[0]["lr"] == 0.025
+
+
+def test_a_second_fit_follows_a_changed_task(tiny_npz):
+    class Flat(Classification):
+        def loss(self, outputs, targets):
+            return 0 * super().loss(outputs, targets)
+
+    module, data = AirFLModule(MLP([3])), FederatedDataModule(tiny_npz, num_clients=3)
+    make_trainer().fit(module, data)
+    module.task = Flat()
+    make_trainer().fit(module, data)
+    assert module.loss == 0
