@@ -36,6 +36,7 @@ def triggers(callback: pl.Callback) -> dict[str, object]:
     if isinstance(callback, ModelCheckpoint):
         return {
             "every_n_train_steps": callback._every_n_train_steps,
+            "save_on_train_epoch_end": callback._save_on_train_epoch_end,
             "train_time_interval": callback._train_time_interval,
         }
     if isinstance(callback, Timer):

@@ -43,6 +43,15 @@ def check_callback(callback: pl.Callback) -> None:
     for kind, reason in REFUSED_CALLBACKS.items():
         if isinstance(callback, kind):
             raise InputError(f"trainer.callbacks = {name} is refused: {reason}")
+    if (
+        isinstance(callback, callbacks.ModelCheckpoint)
+        and callback.monitor
+        and triggers(callback)["save_on_train_epoch_end"]
+    ):
+        raise InputError(
+            f"{name}.save_on_train_epoch_end = True is refused: {_NO_EPOCHS}, so the last weights would count as "
+            "the best; leave it out"
+        )
     for (kind, argument), (harmless, reason) in _REFUSED_ARGUMENTS.items():
         if isinstance(callback, kind):
             value = triggers(callback).get(argument, getattr(callback, argument, None))

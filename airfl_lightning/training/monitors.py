@@ -1,5 +1,6 @@
 """The columns that ``EarlyStopping``, ``ModelCheckpoint`` or a scheduler watch."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 
 import pytorch_lightning as pl
@@ -37,6 +38,14 @@ class Monitors:
         for name in ("step", "epoch"):  # ModelCheckpoint adds these itself
             self._required.pop(name, None)
         self._watched = {str(c.monitor) for c in watchers} | self._required.keys()
+
+        for watcher in watchers:
+            if not isinstance(trainer.val_check_interval, int) and not triggers(watcher).get("every_n_train_steps"):
+                warnings.warn(
+                    f"{type(watcher).__name__} acts after each validation, and there is only one, at the end. "
+                    "Set the Trainer's val_check_interval, in rounds.",
+                    stacklevel=1,
+                )
 
         # A round in which a column of training is looked at must be a logged one.
         self._intervals = [log_interval(trainer)]

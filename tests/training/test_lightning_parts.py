@@ -231,6 +231,7 @@ def test_every_part_works_or_is_refused_at_once(name, tiny, tiny_npz, capsys):
         ("EarlyStopping monitor=val/loss check_on_train_epoch_end=true", "leave it out"),
         ("EarlyStopping monitor=val/acuracy", "Did you mean val/accuracy?"),
         ("ModelCheckpoint monitor=train_loss", "Did you mean train/loss?"),
+        ("ModelCheckpoint monitor=val/loss save_on_train_epoch_end=true", "leave it out"),
         ("ModelCheckpoint every_n_epochs=2", "every_n_train_steps"),
         ("ModelCheckpoint train_time_interval=0:01:00", "checkpoint.every_s"),
         ("ModelCheckpoint save_on_exception=true", "checkpoint.every_n_rounds"),
@@ -243,6 +244,11 @@ def test_arguments_that_would_do_nothing_are_refused(tiny, flags, instead, capsy
     name, *arguments = flags.split()
     flags = [f"--trainer.callbacks+={name}", *(f"--trainer.callbacks.{argument}" for argument in arguments)]
     assert instead in refusal(capsys, *tiny, *flags)
+
+
+def test_a_watcher_without_periodic_validations_gets_a_warning(tiny_npz):
+    with pytest.warns(UserWarning, match="val_check_interval"):
+        Trial(tiny_npz).fit(callbacks.EarlyStopping("val/loss"), val_check_interval=None)
 
 
 def test_a_second_wandb_logger_is_refused(tiny, capsys):
