@@ -174,6 +174,7 @@ class AirFLModule(pl.LightningModule):
     def on_validation_end(self) -> None:
         if self._modes:  # Lightning restores only the flags
             self._modes.restore()
+        self._modes = None
 
     def on_validation_start(self) -> None:
         self._evaluation = Evaluation(self.task, self.preparation.data_shape["num_classes"], self.device)
