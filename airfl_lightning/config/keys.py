@@ -1,3 +1,0 @@
-"""Moved to ``base.keys``."""
-
-from airfl_lightning.base.keys import *  # noqa: F403
