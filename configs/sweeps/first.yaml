@@ -1,4 +1,4 @@
-# A first comparison, in about a minute: two schemes at the same limits on power, and no radio at all. 15 trials.
+# A first comparison, of two schemes at the same limits on power and of no radio at all: 15 trials.
 #   python -m airfl_lightning sweep configs/sweeps/first.yaml --out sweeps/first --trainer.max_steps 200
 name: first
 project: airfl

@@ -58,6 +58,7 @@ def test_wandb_sync_gets_through_every_piece_of_a_run_that_was_killed(tracked, s
             for pid in [*map(int, listed.split()), process.pid]:  # W&B's helper dies too, as at a time limit
                 os.kill(pid, signal.SIGKILL)
         hold.unlink()
+    os.truncate(piece, piece.stat().st_size - 1)  # in case the kill fell between two records
     support.fit("run", *flags)
     wandb.teardown()
     assert "ERROR" not in sync(capsys.readouterr().out)
