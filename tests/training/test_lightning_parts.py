@@ -137,7 +137,7 @@ WORKS = {
     "Logger": changes_nothing(callbacks.Callback, logger=loggers.logger.DummyLogger()),
     "CSVLogger": lambda t: t.fit() and len(t.rows_with("divergence/measured")) == ROUNDS,
     "TensorBoardLogger": logs_to(lambda: loggers.TensorBoardLogger("."), "events.*"),
-    "WandbLogger": logs_to(lambda: loggers.WandbLogger(offline=True), "*.wandb"),
+    "WandbLogger": logs_to(lambda: loggers.WandbLogger(save_dir=Path.cwd(), offline=True), "*.wandb"),
     "Profiler": changes_nothing(
         callbacks.Callback, profiler=type("Own", (profilers.Profiler,), {"start": len, "stop": len})()
     ),
