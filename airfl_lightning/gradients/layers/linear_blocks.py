@@ -46,9 +46,12 @@ class CutWeight:
         self._whole_blocks = indices_on(np.searchsorted(edges, whole_rows * fan_in, "right") - 1, inputs)
         self._side_blocks = indices_on(later_blocks[:, None] + [-1, 0], inputs)  # [cut, 2]
         self._sides = torch.stack([~is_later, is_later], dim=1).to(inputs.dtype)  # [cut, 2, in]
-        self._z_whole, self._z_cut = (output_gradients.index_select(2, r) for r in (self._whole_rows, self._cut_rows))
+        self._z_whole, self._z_cut = (  # along the last axis, `gather` takes half the time of `index_select`
+            output_gradients.gather(2, rows.expand(*inputs.shape[:2], -1))
+            for rows in (self._whole_rows, self._cut_rows)
+        )
         is_small = len(inputs) * len(cut_rows) * fan_in <= MAX_FORMED_ENTRIES
-        self._kept = list(formed_in_groups(inputs, self._z_cut)) if is_small else None
+        self._kept = [(slice(None), torch.bmm(self._z_cut.mT, inputs))] if is_small else None
 
     def squared_norms(self) -> Tensor:
         """[C, S]."""
