@@ -24,10 +24,16 @@ DENSE_FROM_ROWS = 64
 
 @dataclass
 class FactoredWeight(Part):
-    """Z_kᵀ A_k, from inputs [C, rows, in] and output gradients [C, rows, out]."""
+    """Z_kᵀ A_k, from inputs [C, rows, in] and output gradients [C, rows, out].
+
+    Attributes:
+        final_rows: How many rows to expect after the last local step.
+    """
 
     inputs: Tensor
     output_gradients: Tensor
+    final_rows: int = 0
+    _room: list[Tensor] | None = None
     _cut: CutWeight | None = None
 
     def squared_norms(self) -> Tensor:
@@ -58,8 +64,19 @@ class FactoredWeight(Part):
     def plus(self, other: Part) -> Part:
         if not isinstance(other, FactoredWeight):
             return other.plus(self)
-        a, z = torch.cat([self.inputs, other.inputs], 1), torch.cat([self.output_gradients, other.output_gradients], 1)
-        return _smaller_form(a, z)
+        # The steps share one allocation, because `cat` would copy all earlier ones again.
+        (count, start, fan_in), fan_out = self.inputs.shape, self.output_gradients.shape[2]
+        stop, room = start + other.inputs.shape[1], self._room
+        if room is None or room[0].shape[1] < stop:
+            rows = max(stop, min(self.final_rows, _break_even_rows(fan_in, fan_out) + stop - start))
+            room = [self.inputs.new_empty((count, rows, width)) for width in (fan_in, fan_out)]
+            room[0][:, :start], room[1][:, :start] = self.inputs, self.output_gradients
+        room[0][:, start:stop], room[1][:, start:stop] = other.inputs, other.output_gradients
+        return FactoredWeight(room[0][:, :stop], room[1][:, :stop], self.final_rows, room).in_smaller_form()
+
+    def in_smaller_form(self) -> Part:
+        _, rows, fan_in = self.inputs.shape
+        return DensePart(self.rows()) if rows > _break_even_rows(fan_in, self.output_gradients.shape[2]) else self
 
     def finished(self) -> Part:
         count, rows, fan_in = self.inputs.shape
@@ -76,10 +93,9 @@ class FactoredWeight(Part):
         return self._cut
 
 
-def _smaller_form(inputs: Tensor, output_gradients: Tensor) -> Part:
-    factored = FactoredWeight(inputs, output_gradients)
-    rows, fan_in, fan_out = *inputs.shape[1:], output_gradients.shape[2]
-    return DensePart(factored.rows()) if fan_in * fan_out < rows * (fan_in + fan_out) else factored
+def _break_even_rows(fan_in: int, fan_out: int) -> int:
+    """With more rows than this, the two factors are larger than their product."""
+    return fan_in * fan_out // max(1, fan_in + fan_out)
 
 
 def linear(
@@ -95,7 +111,8 @@ def linear(
         joint.split(output.detach()).sub_(earlier.rows()[:, None], alpha=joint.learning_rate)
     if (earlier := joint.sum_so_far(weight)) is not None:
         output += _times_transposed(joint.split(x), earlier, -joint.learning_rate).flatten(0, 1)
-    joint.tap(weight, output, lambda z: _smaller_form(a.to(z.dtype), joint.split(z)), a)
+    rows = a.shape[1] * joint.engine.local_steps
+    joint.tap(weight, output, lambda z: FactoredWeight(a.to(z.dtype), joint.split(z), rows).in_smaller_form(), a)
     joint.tap(bias, output, lambda z: DensePart(joint.split(z).sum(1)))
     return output if input.ndim == 2 else output.view(*input.shape[:-1], fan_out)
 
