@@ -1,6 +1,8 @@
 """A local worker: it imports once, then runs each trial that arrives on the socket whose number it is given."""
 
 import contextlib
+import gc
+import importlib
 import queue
 import signal
 import sys
@@ -8,7 +10,7 @@ import threading
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from airfl_lightning.experiments.sweep.attempt import StopRequest, attempt
+from airfl_lightning.experiments.sweep.attempt import StopRequest, as_a_lone_process, attempt
 
 
 def serve(connection: Connection) -> None:
@@ -25,6 +27,9 @@ def serve(connection: Connection) -> None:
         inbox.put(None)
 
     threading.Thread(target=listen, daemon=True).start()
+    with as_a_lone_process():
+        importlib.import_module("airfl_lightning.runs.fit")
+    gc.freeze()  # else the collection after each trial walks through all of torch, and doubles a short trial
     while message := inbox.get():
         status = attempt(*message, stop)
         with contextlib.suppress(OSError):
