@@ -17,13 +17,17 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__
 
 
+def is_the_users(path: Path) -> bool:
+    """Whether this is a file that belongs neither to us, nor to Python or an installed library."""
+    return path.is_file() and not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)
+
+
 def users_line(error: BaseException) -> str | None:
     """The last line of the user's own files that the error passed through."""
     if isinstance(error, SyntaxError) and error.filename:
         return f"{Path(error.filename).name}, line {error.lineno}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
-        path = Path(frame.filename)
-        if path.is_file() and not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS):
+        if is_the_users(path := Path(frame.filename)):
             return f"{path.name}, line {frame.lineno}"
     return None
 
@@ -31,4 +35,5 @@ def users_line(error: BaseException) -> str | None:
 def quote(error: BaseException) -> str:
     """Such as ``KeyError: 'width' (nets.py, line 12)``."""
     line = users_line(error)
-    return f"{type(error).__name__}: {first_line(error)}" + (f" ({line})" if line else "")
+    message = error.msg if isinstance(error, SyntaxError) else first_line(error)  # its text has the line already
+    return f"{type(error).__name__}: {message}" + (f" ({line})" if line else "")

@@ -11,6 +11,7 @@ from airfl_lightning.cli.flags import Parser
 from airfl_lightning.config.files import read_yaml
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
+from airfl_lightning.experiments.sweep.edits import edited_files
 from airfl_lightning.experiments.sweep.record import FILE_NAME, Record
 from airfl_lightning.experiments.sweep.slurm import LOG_FOLDER, check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE, folder_states
@@ -95,6 +96,12 @@ def _print_notes(trials: Sequence[sweep.Trial], record: Record, out: Path) -> No
         print(
             f"Runs in {out} with settings that this sweep does not have: {len(others)}, such as {others[0]}. "
             "They are not reused, and they stay.",
+            flush=True,
+        )
+    for path, count in edited_files(trials, out).items():
+        print(
+            f"Warning: {path} was changed after {count} of the trials began, and their rounds are not run again. "
+            "If the change affects their numbers, use another --out.",
             flush=True,
         )
 

@@ -1,5 +1,6 @@
 """Sweeps over a user's own tables, folders, data functions and recorded channels."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -96,3 +97,16 @@ def test_each_kind_of_channel_and_federation_is_a_trial_of_its_own(tiny):
     folder = Run(trials[-1].fit_arguments(OUT)).execute().folder.path
     assert summary(folder)["status"] == "finished"
     assert_same_run(folder, fit("lone", *tiny, "--model.channel.rho=Pilots", "--model.channel.rho.symbols=4"))
+
+
+def test_a_sweep_warns_of_a_class_that_was_edited_after_its_trials_began(tiny, capsys, monkeypatch):
+    source = Path("edited.py").absolute()
+    source.write_text("from airfl_lightning.wireless import FullPower\nclass Mine(FullPower): pass\n")
+    monkeypatch.syspath_prepend(Path.cwd())
+    write_sweep([*tiny, "--trainer.max_steps=1"], {"model.scheme": ["edited.Mine", "Ideal"]})
+    for flag in ("--workers=1", "--dry_run"):
+        assert main(["sweep", "sweep.yaml", "--out=out", flag]) == 0
+    assert "Warning" not in capsys.readouterr().out
+    os.utime(source)
+    assert main(["sweep", "sweep.yaml", "--out=out"]) == 0
+    assert f"{source} was changed after 1 of the trials began" in capsys.readouterr().out
