@@ -96,16 +96,18 @@ def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambd
     divergence = Interval(means.pop("divergence"), float(intervals.low[0].clip(min=0)), float(intervals.high[0]))
     if radio.claims.is_exact:
         means["expected"] = 0.0
+    mean_xi = xi.intervals()
     return Result(
         divergence=divergence,
         means=means,
-        xi=xi.intervals(),
+        xi=mean_xi,
         mean_power=power.intervals().mean,
         peak_power=peak_power,
         distances_m=radio.link.distances_m,
         threshold=radio.scheme.threshold,
         is_unbiased=radio.claims.is_unbiased,
-        notes=_notes(radio, divergence, means["expected"], tail.exponent(), rounds),
+        notes=_notes(radio, divergence, means["expected"], tail.exponent(), rounds)
+        + _bias_notes(radio, mean_xi, rounds),
     )
 
 
@@ -141,9 +143,24 @@ def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: f
         notes.append("Rare, deep fades carry much of the divergence, so its interval may be too narrow.")
     if tail_exponent < 1.4:  # at 1 the mean is, and the exponent is only an estimate
         notes.append("Its true mean may be far larger, or infinite. Raise the threshold, or add antennas.")
-    if abs(divergence.mean - expected) > 3 * (divergence.high - divergence.mean) + 1e-6 * expected:
+    if _is_far_outside(divergence, expected):
         notes.append(
             "The closed form lies far outside the interval. Either rounds that matter are too rare to have been "
             "drawn, or the scheme's formula is wrong."
         )
     return notes
+
+
+def _bias_notes(radio: Radio, xi: Interval, rounds: int) -> list[str]:
+    rounds_per_client = rounds * radio.link.clients_per_round / radio.link.num_clients
+    if not (radio.claims.is_unbiased and rounds_per_client >= _FEW_ROUNDS and _is_far_outside(xi, 1)):
+        return []
+    return [
+        "The scheme claims to be unbiased, but a client's bias lies far outside its interval. Either that client "
+        "sends too rarely to tell, or the scheme is wrong."
+    ]
+
+
+def _is_far_outside(interval: Interval, value: float) -> bool:
+    """By about six standard errors, which chance does not explain even among many clients."""
+    return bool(np.any(abs(interval.mean - value) > 3 * (interval.high - interval.mean) + 1e-6 * value))

@@ -6,6 +6,7 @@ from link_support import SPACED, link
 from scipy.signal import lfilter
 
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
+from airfl_lightning.wireless import Precoding, TruncatedInversion
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9, 0.99])
@@ -62,3 +63,16 @@ def test_rounds_too_rare_to_be_drawn_are_pointed_out():
     result = link("--model.scheme.threshold=15", "--model.channel.noise_dbm=-200", "--rounds=100")
     assert result["bound"] > 1000 * result["divergence_high"]
     assert "far outside the interval" in result["notes"][0]
+
+
+class TooQuiet(TruncatedInversion):
+    unbiased = True
+
+    def precode(self, estimates, link):
+        beta, scale = super().precode(estimates, link)
+        return Precoding(0.8 * beta, scale)
+
+
+def test_a_false_claim_to_be_unbiased_is_pointed_out_and_chance_is_not():
+    assert "claims to be unbiased" in link(f"--model.scheme={__name__}.TooQuiet", "--rounds=2000")["notes"][-1]
+    assert link("--data.num_clients=500", "--rounds=500")["notes"] == []
