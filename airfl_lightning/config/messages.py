@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import re
+from pathlib import Path
 from pkgutil import resolve_name
 
 from jsonargparse import ArgumentParser
@@ -89,7 +90,8 @@ def _bad_class(text: str, key: str) -> str | None:
     if missing := _find(r"arguments are required: (.+?)(?:\. Got|\n|$)", text):
         return f"{key} = {class_path or 'this class'} is refused: it needs the arguments {missing}"
     if reason := _find(r"(No module named \S+|module \S+ has no attribute \S+)", text):
-        return f"{key}{f' = {class_path}' if class_path else ''} is refused: it cannot be imported ({reason})"
+        hint = f". Your own files are looked for in the working folder, {Path.cwd()}" if "No module" in reason else ""
+        return f"{key}{f' = {class_path}' if class_path else ''} is refused: it cannot be imported ({reason}){hint}"
     return None
 
 

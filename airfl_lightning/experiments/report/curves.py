@@ -105,7 +105,7 @@ def divergence_by_round(study: Study) -> Iterator[Plot]:
             axes.set_ylim(bottom=0)
         caption = f"Setting {group.number}. {drawing.seeds_text([group])}"
         if len(group.ended) > 1:
-            caption += " Only the measured curve's is drawn."
+            caption += " Only the measured curve has its interval drawn."
         if len(shown) < len(candidates):
             caption += (
                 f" {len(shown)} of {len(candidates)} settings are drawn by round; report on fewer runs for others."

@@ -40,7 +40,7 @@ class Quantity:
 
 FINAL_ACCURACY = Quantity(ACCURACY, "accuracy", "accuracy (%)", "Final accuracy (%)", 100, ".2f", (0, 100))
 DIVERGENCE = Quantity(
-    MEASURED, "divergence", "divergence Δ²", "Mean weight divergence Δ²", limits=(0, math.inf), is_ratio=True
+    MEASURED, "divergence", "divergence Δ²", "Mean divergence Δ²", limits=(0, math.inf), is_ratio=True
 )
 
 
