@@ -7,7 +7,9 @@ from pathlib import Path
 
 from airfl_lightning.errors import first_line
 
-_NOT_THE_USERS = (Path(__file__).parents[1], *map(Path, map(sysconfig.get_path, ("stdlib", "purelib", "platlib"))))
+_NOT_THE_USERS = (Path(__file__).parents[1], Path(sysconfig.get_path("stdlib")))
+# By name, because a cluster's modules and `pip --user` put libraries outside the environment's own folder.
+_LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -19,7 +21,9 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def is_the_users(path: Path) -> bool:
     """Whether this is a file that belongs neither to us, nor to Python or an installed library."""
-    return path.is_file() and not any(path.is_relative_to(folder) for folder in _NOT_THE_USERS)
+    return (
+        path.is_file() and _LIBRARY_FOLDERS.isdisjoint(path.parts) and not any(map(path.is_relative_to, _NOT_THE_USERS))
+    )
 
 
 def users_line(error: BaseException) -> str | None:

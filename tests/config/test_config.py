@@ -8,6 +8,7 @@ import yaml
 from support import CHECKOUT, airfl, fit, summary
 
 from airfl_lightning.base.keys import LATER_KEYS, flatten
+from airfl_lightning.base.user_errors import is_the_users
 from airfl_lightning.cli.main import main
 from airfl_lightning.config.arguments import normalize_arguments
 from airfl_lightning.config.parser import run_cli
@@ -259,3 +260,11 @@ def test_a_refusal_from_the_real_command_is_one_line():
     result = airfl("fit", "--model.channel.rho", "2", status=2)
     assert result.stderr == "error: model.channel.rho = 2.0 is refused: it must be a number from 1e-06 to 1\n"
     assert list(Path().iterdir()) == []
+
+
+def test_a_library_of_another_environment_is_not_taken_for_the_users_code():
+    paths = [Path("module/lib/site-packages/parser.py").absolute(), Path("mine.py").absolute()]
+    for path in paths:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    assert list(map(is_the_users, paths)) == [False, True]
