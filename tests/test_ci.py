@@ -41,5 +41,6 @@ def test_every_dependency_has_a_lower_bound_above_the_versions_that_are_known_to
         "wandb-workspaces": "0.4.3",  # groups by a key that runs do not have; 0.4.0 cannot be imported
         "pandas": "2.2.1",  # needs NumPy 1
         "filelock": "3.29.7",  # no leases
+        "scipy": "1.16.0",  # chndtr is wrong in the far tail
     }
     assert [name for name, version in failing.items() if Version(bounds[name]) <= Version(version)] == []
