@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 from torchmetrics import MeanMetric
-from torchmetrics.classification import MulticlassAUROC, MulticlassF1Score
+from torchmetrics.classification import BinaryAccuracy, MulticlassAUROC, MulticlassF1Score
 
 from airfl_lightning.networks import Network
 from airfl_lightning.tasks import Classification, Task
@@ -172,3 +172,13 @@ class _Largest(MeanMetric):
 class NoDirection(Classification):
     def metrics(self, num_outputs):
         return {"largest": _Largest()}
+
+
+class OneLogit(Task):
+    has_classes = False
+
+    def loss(self, outputs, targets):
+        return (outputs - targets).square()[:, 0]
+
+    def metrics(self, num_outputs):
+        return {"accuracy": BinaryAccuracy()}

@@ -50,7 +50,7 @@ class RunKeeper(pl.Callback):
             "threshold": module.aircomp.scheme.threshold,
             "engine": module.engine.name,
             "num_clients": module.aircomp.link.num_clients,
-            "num_outputs": plan.objects["data"].data.num_outputs,
+            "num_classes": plan.objects["data"].data.num_outputs if module.task.has_classes else None,
             "dimension": module.engine.dimension,
             "device": trainer.strategy.root_device.type,
             "processes": trainer.num_devices * trainer.num_nodes,

@@ -217,7 +217,7 @@ def _read_task(run: Run, summary: dict[str, Any]) -> None:
     run.is_higher_better = summary.get("metric_goal", "maximize") == "maximize"
     run.empty_claims = dict(summary.get("empty_claims") or {})
     # The first release did not record the number of classes. Its built-in data sets all have ten.
-    classes = summary.get("num_outputs") or (10 if run.setting.get("data.dataset") in DATASET_NAMES else None)
+    classes = summary.get("num_classes", 10 if run.setting.get("data.dataset") in DATASET_NAMES else None)
     worst = -math.inf if run.is_higher_better else math.inf
     run.failure_score = 1 / classes if run.metric == ACCURACY and classes else worst
 
