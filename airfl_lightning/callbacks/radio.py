@@ -38,8 +38,16 @@ class RadioMonitor(pl.Callback):
         if shares is not None:
             metrics["aircomp/peak_power"] = shares.max()
             metrics["aircomp/mean_power"] = spent / len(shares)
-            metrics["aircomp/energy_j"] = self._budgets_spent * (pl_module.aircomp.link.budget * self.symbol_time_s)
+            metrics["aircomp/energy_j"] = self._energy_j(pl_module)
         pl_module.record(metrics)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        # A run that stops early may do so between two logged rounds.
+        if not pl_module.is_logged_round and pl_module.aircomp.scheme.over_the_air:
+            pl_module.record({"aircomp/energy_j": self._energy_j(pl_module)})
+
+    def _energy_j(self, pl_module: Any) -> Tensor | float:
+        return self._budgets_spent * (pl_module.aircomp.link.budget * self.symbol_time_s)
 
     def state_dict(self) -> dict[str, Any]:
         return {"budgets_spent": float(self._budgets_spent)}

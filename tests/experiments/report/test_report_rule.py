@@ -64,7 +64,7 @@ def test_a_diverged_run_counts_as_a_guess_and_leaves_no_other_mean(figures):
     assert [list(line.get_xdata()) for line in divergence.axes[0].lines if line.get_marker() == "x"] == [[0.5]]
 
 
-@pytest.mark.parametrize(("facts", "mean"), [({"num_outputs": 4}, "0.25"), ({}, "")])
+@pytest.mark.parametrize(("facts", "mean"), [({"num_classes": 4}, "0.25"), ({}, "")])
 def test_a_guess_follows_the_number_of_classes_and_is_never_assumed(figures, facts, mean):
     path = write_run("a", status="diverged", rounds=0, dataset="own.npz", facts=facts)
     assert len((path / "metrics.csv").read_text().splitlines()) == 1
@@ -79,3 +79,21 @@ def test_no_table_hides_rows_behind_a_scroll_bar(figures):
     style = Path("out/index.html").read_text(encoding="utf-8").partition("</style>")[0]
     assert "max-height" not in style
     assert "overflow:" not in style
+
+
+def test_a_task_without_classes_has_no_guess_even_if_it_logs_an_accuracy(tiny, figures):
+    inputs = np.random.default_rng(0).normal(size=(60, 3))
+    np.savez("binary.npz", x_train=inputs, y_train=(inputs[:, 0] > 0) * 1.0)
+    task = ["--data.dataset=binary.npz", "--model.task=own_networks.OneLogit"]
+    support.fit("runs/a", *tiny, *task, "--model.learning_rate=1e9", status=3)
+    report()
+    assert table("settings")[0]["val/accuracy"] == ""
+
+
+def test_a_run_that_stops_between_logged_rounds_has_its_energy_to_the_target(tiny, figures):
+    stop = ["--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=val/loss"]
+    stop += ["--trainer.callbacks.stopping_threshold=1e9", "--trainer.val_check_interval=3"]
+    support.fit("runs/a", *tiny, *stop, "--trainer.log_every_n_steps=10")
+    report(flags=["--target_accuracy=0.01"])
+    wanted = support.metrics(support.fit("every round", *tiny))[2]["aircomp/energy_j"]
+    assert float(table("runs")[0]["energy_j_to_target"]) == pytest.approx(wanted, rel=1e-6)
