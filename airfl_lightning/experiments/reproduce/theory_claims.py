@@ -69,7 +69,7 @@ def _convergence(results: Results) -> Verdict:
             # The theorem compares two expectations, so this is the ratio of the means, linearised (the delta method).
             mean_bound = bounds.mean() if bounds.mean() > 0 else np.nan
             ratio = norms.mean() / mean_bound
-            label = f"ρ = {setting.rho:g}, {setting.noise_dbm:g} dBm, M = {rounds}"
+            label = f"ρ = {setting.rho:g}, {setting.noise_dbm:g} dBm, T = {rounds}"
             ratios[label] = ratio + (norms - ratio * bounds) / mean_bound
     return Verdict("Theorem 2: the convergence bound", "mean ‖∇F‖² ÷ bound", _WITHIN_BOUND, ratios)
 
@@ -80,7 +80,7 @@ def _convexity(results: Results) -> Verdict:
         x, y = rows["threshold"].to_numpy(), rows["objective"].to_numpy()
         chords = y[:-2] + (y[2:] - y[:-2]) * (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
         gaps[f"ρ = {rho:g}, SNR {snr_db:g} dB"] = np.min(chords / y[1:-1] - 1)
-    return Verdict("Theorem 3: the objective h is convex", "least chord ÷ h − 1 on a grid", POSITIVE, gaps)
+    return Verdict("Theorem 3: the objective J is convex", "least chord ÷ J − 1 on a grid", POSITIVE, gaps)
 
 
 def _lower_threshold_for_better_csi(results: Results) -> Verdict:

@@ -55,7 +55,7 @@ def convergence(results: Results) -> Figure:
         axes.plot(norms, linewidth=0.4, alpha=0.3, **series_style(0, marker=""))
         axes.plot(bounds.mean(axis=1, skipna=False), label="Theorem 2's bound", **series_style(1, marker=""))
         title = rf"$\rho$ = {setting.rho:g}, $\sigma^2$ = {setting.noise_dbm:g} dBm".replace("-", "−")
-        axes.set(title=title, xlabel="Rounds $M$", xscale="log", yscale="log")
-    row[0].set(ylabel=r"Mean of $\Vert\nabla F\Vert^2$ over $M$ rounds")
+        axes.set(title=title, xlabel="Rounds $T$", xscale="log", yscale="log")
+    row[0].set(ylabel=r"Mean of $\Vert\nabla F\Vert^2$ over $T$ rounds")
     legend_below(figure, row[0], 2)
     return figure
