@@ -33,6 +33,11 @@ class Medium:
         self.believed_rho = self.fading.correlation(site.rho if assumed_rho is None else assumed_rho)
         self.mean_factors = self.fading.mean_factors() * math.exp(-(self._phase_error**2) / 2)
         self.doubt = self.fading.doubt
+        if not knows_about(self.fading, "doubt", ("fade", "correlation")):
+            self.doubt = (
+                f"{type(law).__name__} has its own `fade` or `correlation`, which need not follow the model that the "
+                "closed forms assume."
+            )
         if phase_error_deg:
             self.doubt = "The phase error shrinks every client's weight, and no scheme knows of it."
         elif assumed_rho is not None and not np.array_equal(assumed_rho, site.rho):

@@ -170,6 +170,19 @@ def test_a_law_without_a_density_runs_without_claims_and_without_a_mean_limit():
         make_layer("TruncatedInversion", "mean limit", fading=law)
 
 
+@pytest.mark.parametrize("base", [Rayleigh, Rician, example("channels.md", "Nakagami")])
+def test_a_law_that_changes_its_parents_fading_claims_nothing(base):
+    def weakened(self, round_index, clients):
+        fading = base.fade(self, round_index, clients)
+        return fading._replace(true=fading.true / 2)
+
+    assert make_layer("TruncatedInversion", fading=own_law(base))(GRADIENTS, 1).bound > 0
+    for methods in ({"fade": weakened}, {"correlation": lambda _, rho: rho / 2}):
+        layer = make_layer("TruncatedInversion", fading=own_law(base, **methods))
+        assert layer(GRADIENTS, 1).bound is None
+        assert "Mine has its own `fade` or `correlation`" in layer.empty_claims["unbiased"]
+
+
 class Unfaded(Channel):
     def draw_fading(self, seed, round_index, num_clients):
         fading = super().draw_fading(seed, round_index, num_clients)

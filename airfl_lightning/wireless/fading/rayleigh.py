@@ -15,6 +15,7 @@ class Rayleigh(FadingLaw):
     """
 
     gain_law = RAYLEIGH
+    doubt: str | None = None  # vouches for this class's `fade`
 
     def __init__(self, round_correlation: float = 0.0) -> None:
         self.round_correlation = Range(0, 1).check("model.channel.fading.round_correlation", round_correlation)

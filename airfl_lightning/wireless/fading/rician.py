@@ -18,6 +18,8 @@ class Rician(FadingLaw):
         k_factor_db: κ, the ratio of direct to scattered power.
     """
 
+    doubt = None  # vouches for this class's `fade`
+
     def __init__(self, k_factor_db: float = 6.0) -> None:
         self.k_factor_db = Range(-60, 40).check("model.channel.fading.k_factor_db", k_factor_db)
 
