@@ -24,6 +24,9 @@ class Small(nn.Sequential):
             "dropout": nn.Dropout(0.3),
             "batch_norm": nn.BatchNorm1d(8),
             "batch_statistics": nn.BatchNorm1d(8, track_running_stats=False),
+            "instance_norm": nn.Sequential(
+                nn.Unflatten(1, (2, 4)), nn.InstanceNorm1d(2, track_running_stats=True), nn.Flatten()
+            ),
         }
         super().__init__(nn.Flatten(), nn.Linear(36, 8), layers[middle], nn.ReLU(), nn.Linear(8, classes))
 

@@ -146,6 +146,9 @@ def _obstacle(trainer: pl.Trainer, module: Any) -> str | None:
         isinstance(layer, _BATCH_NORMS) and (layer.training or layer.running_mean is None)
         for layer in module.network.modules()
     )
+    keeps_statistics = any(
+        layer.training and getattr(layer, "track_running_stats", False) for layer in module.network.modules()
+    )
     obstacles = {
         "the aggregate is not known to be unbiased": not module.aircomp.is_unbiased,
         "clipping biases the gradients": module.aircomp.power.gradient_bound is not None,
@@ -154,6 +157,7 @@ def _obstacle(trainer: pl.Trainer, module: Any) -> str | None:
         "the learning rate follows a schedule": bool(trainer.lr_scheduler_configs),
         "the network draws random numbers, as dropout does": module.engine.is_random,
         "the network normalises with its batch's statistics": uses_batch_statistics,
+        "the network uses running statistics in evaluation, and not in training": keeps_statistics,
         "augmentation changes the samples": trainer.datamodule.sampler.augmentation is not None,  # type: ignore[attr-defined]
     }
     return next((reason for reason, applies in obstacles.items() if applies), None)

@@ -100,6 +100,17 @@ def test_the_convergence_bound_is_empty_where_it_does_not_apply(tiny, flag):
     assert not any("convergence/bound" in name for name in last)
 
 
+@pytest.mark.parametrize(
+    ("layer", "cause"),
+    [("batch_norm", "its batch's statistics"), ("instance_norm", "running statistics in evaluation")],
+)
+def test_a_network_that_trains_on_another_loss_than_is_measured_has_no_convergence_bound(tiny, layer, cause):
+    network = ["--model.network=own_classes.Small", f"--model.network.middle={layer}"]
+    run = fit("run", *tiny, *MONITOR, "--trainer.callbacks.smoothness=5", "--trainer.max_steps=1", *network)
+    assert "convergence/bound" not in metrics(run)[0]
+    assert cause in summary(run)["empty_claims"]["convergence/bound"]
+
+
 def test_the_smoothness_of_a_transformer_is_estimated(tiny):
     run = fit("run", *tiny, *MONITOR, "--model.network=own_classes.Attention", "--trainer.max_steps=1")
     assert metrics(run)[0]["convergence/smoothness_estimated"] > 0
