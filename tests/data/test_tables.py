@@ -93,6 +93,9 @@ def test_another_value_or_name_or_client_gives_another_checksum(old, new):
         (CLEAN.replace("1250.5", "1250,5"), "row 2 has 'café' in column 5"),
         ('x,site,label\n"1,250",a,0\n7,a,1\n', "row 2, column 'x' holds '1,250', where ',' may be"),
         ("x;site;label\n1.250;a;0\n7;a;1\n", "row 2, column 'x' holds '1.250', where '.' may be"),
+        ('x,site,label\n5,1,0\n7,"1,000",1\n', "row 3, column 'site' holds '1,000', where ',' may be"),
+        ("x;site;label\n5;a;1\n7;a;1.000\n", "row 3, column 'label' holds '1.000', where '.' may be"),
+        ("x;site;label\n5,5;1;0\n7;1.000;1\n", "column 'site' holds '1.000', but .* the point or the comma"),
         (CLEAN.replace("Bern,tea", "Bern"), "row 3, column 'label' is empty"),
         (CLEAN.replace("Bern,tea", "NA,tea"), "row 3, column 'site' holds 'NA', so its value is missing"),
         (CLEAN.replace("Bern,tea", "Bern,Tea"), "holds 'tea', and row 3 has 'Tea'"),
@@ -130,6 +133,11 @@ def test_numbers_as_labels_and_clients_are_sorted_by_size_and_kept_exact():
     table = read(f"x,id,label\n1,{2**60 + 1},10\n2,{2**60},-1\n3,5,9.0\n4,5,9\n", client_column="id")
     assert (table.y_train.tolist(), table.class_names) == ([2, 0, 1, 1], ["-1", "9", "10"])
     assert (table.client_train.tolist(), table.x_train.dtype) == ([2, 1, 0, 0], np.int64)
+
+
+@pytest.mark.parametrize("content", ["x,label\n5,1.000\n7,2.000\n", "x;label\n5,5;1,000\n7;2,000\n"])
+def test_a_label_with_three_decimal_zeros_is_whole_where_the_mark_is_clear(content):
+    assert read(content).class_names == ["1", "2"]
 
 
 def test_a_feature_that_counts_the_rows_gets_a_warning():

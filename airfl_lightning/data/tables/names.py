@@ -6,7 +6,7 @@ from decimal import Decimal, InvalidOperation
 import numpy as np
 
 from airfl_lightning.data.arrays import Refusal
-from airfl_lightning.data.tables.numbers import Cell, as_python_number
+from airfl_lightning.data.tables.numbers import Cell, NumberReader, as_python_number
 
 # As R, pandas, databases and spreadsheets write a missing value. "None" is left out: it is a common class.
 _MISSING = {
@@ -48,11 +48,13 @@ class NameReader:
                 self._first_cells.append(_checked(Cell(line, self._column, clean(text))))
             self._rows.append(self._codes[text])
 
-    def finish(self) -> tuple[np.ndarray, list[str]]:
-        """Each row's index, int64 [N], and the names."""
+    def finish(self, number_reader: NumberReader) -> tuple[np.ndarray, list[str]]:
+        """Each row's index, int64 [N], and the names. ``number_reader`` must still judge whether 1,000 is 1."""
         numbers = [_number(cell.text) for cell in self._first_cells]
         are_whole = [number is not None and number == int(number) for number in numbers]
         if all(are_whole):
+            lines, _, texts = map(list, zip(*self._first_cells, strict=True))
+            number_reader.read(texts, lines, [self._column])
             values = np.array([int(number or 0) for number in numbers], object)
         else:
             if self._holds_classes:

@@ -42,14 +42,15 @@ def read_table(request: Request) -> Arrays:
         index.check(block)
     if count == 0:
         raise Refusal("it has a header, but no rows of data")
+    named = {position: reader.finish(number_reader) for position, reader in name_readers.items()}
     number_reader.finish()
 
     features = values[:count, : len(columns.features)]
     _warn_of_row_numbers(features, numeric_names)
     if all(_are_exact_integers(column) for column in features.T):
         features = features.astype(np.int64)
-    labels, class_names = name_readers[columns.label].finish() if request.has_classes else (values[:count, -1], None)
-    clients = None if columns.client is None else name_readers[columns.client].finish()[0]
+    labels, class_names = named[columns.label] if request.has_classes else (values[:count, -1], None)
+    clients = None if columns.client is None else named[columns.client][0]
     return Arrays(features, labels, client_train=clients, class_names=class_names)
 
 
