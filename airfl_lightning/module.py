@@ -99,7 +99,7 @@ class AirFLModule(pl.LightningModule):
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
         self.is_logged_round = False
         self.standardization: Standardization | None = None
-        self.preparation = Preparation(self.gradients, initial_weights, frozen, chunk_memory_mb)
+        self.preparation = Preparation(initial_weights, frozen, chunk_memory_mb)
         self.checkpointing = Checkpointing(self, type(self).__init__ is AirFLModule.__init__, network is None)
         self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
         self._round_log, self._monitors = RoundLog(), Monitors()

@@ -35,7 +35,7 @@ class Preparation:
     Attributes:
         data_shape: ``input_shape`` and ``num_classes``, from which the network was built.
         unkept_layers: Those that evaluation leaves in training mode; see ``without_kept_statistics``.
-        engine_name: The engine to use. A resumed run keeps its own.
+        engine_name: The engine of a resumed run, which takes the place of the module's ``gradients``.
         initial_weights: The file that is still to be loaded.
         headline: The column by which runs of this task are compared, and whether to maximize or minimize it.
         held_out_columns: Those of a validation.
@@ -44,10 +44,8 @@ class Preparation:
     headline: tuple[str, str]
     held_out_columns: list[str]
 
-    def __init__(
-        self, engine_name: str, initial_weights: str | None, frozen: list[str] | None, chunk_memory_mb: float | None
-    ) -> None:
-        self.engine_name = engine_name
+    def __init__(self, initial_weights: str | None, frozen: list[str] | None, chunk_memory_mb: float | None) -> None:
+        self.engine_name: str | None = None
         self.initial_weights = initial_weights
         self.frozen = [frozen] if isinstance(frozen, str) else frozen
         if chunk_memory_mb is not None:
@@ -130,7 +128,9 @@ class Preparation:
             )
             device_type = trainer.strategy.root_device.type
             modes = [(id(layer), layer.training) for layer in network.modules()]
+            engine_name = self.engine_name or module.gradients
             situation = (
+                engine_name,
                 data.federation,
                 module.task,
                 module.local_steps,
@@ -141,7 +141,7 @@ class Preparation:
             )
             if situation != self._proved_for or not module.engine.serves(network):
                 module.engine = select_engine(
-                    self.engine_name,
+                    engine_name,
                     network,
                     probe,
                     len(probe.clients),

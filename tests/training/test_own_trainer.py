@@ -138,6 +138,13 @@ def test_a_subclass_with_its_own_plateau_schedule_has_it_stepped(tiny_npz):
     assert trainer.optimizers[0].param_groups[0]["lr"] == 0.025
 
 
+def test_the_engine_can_be_chosen_after_construction(tiny_npz):
+    module = AirFLModule(MLP([4]))
+    module.gradients = "loop"
+    trained(module, tiny_npz)
+    assert module.engine.name == "loop"
+
+
 def test_a_second_fit_follows_a_changed_task(tiny_npz):
     class Flat(Classification):
         def loss(self, outputs, targets):
