@@ -78,7 +78,7 @@ def _runs(study: Study, more: Sequence[str]) -> str:
 def _tuning(study: Study, choices: Sequence[Choice]) -> str:
     return csv_text(
         {"setting": group.number, **_keys(group.runs[0], study), "seeds": " ".join(map(str, choice.seeds))}
-        | {"criterion": choice.criterion, "failures": len(group.runs) - group.count_finite(choice.criterion)}
+        | {"criterion": choice.criterion, "failures": choice.count_failures(group)}
         | {"mean": group.mean(choice.criterion).mean, "chosen": group is choice.best}
         | {"at_edge": group is choice.best and choice.is_at_edge}
         for choice in choices

@@ -32,7 +32,10 @@ class Choice:
 
     @property
     def best(self) -> Group:
-        """The fewest failures, and among those the best mean of the other seeds. The task's metric breaks a tie."""
+        """The fewest seeds without a finite score, then the best mean of the others. The task's metric breaks a tie.
+
+        A classifier that diverged has a score, that of a guess.
+        """
 
         def cost(group: Group, name: str) -> tuple[int, float]:
             sign = -1 if name != ROUNDS_TO_TARGET and group.ended[0].is_higher_better else 1
@@ -40,6 +43,12 @@ class Choice:
             return len(group.ended) - len(finite), fmean(finite or [math.inf])
 
         return min(self.candidates, key=lambda g: (cost(g, self.criterion), cost(g, g.ended[0].metric)))
+
+    def count_failures(self, group: Group) -> int:
+        """The seeds that missed the target or, without one, that diverged or have no score."""
+        if self.criterion == ROUNDS_TO_TARGET:
+            return len(group.runs) - group.count_finite(ROUNDS_TO_TARGET)
+        return sum(run.state == "diverged" or not math.isfinite(run.score(self.criterion)) for run in group.runs)
 
     @property
     def value(self) -> Any:

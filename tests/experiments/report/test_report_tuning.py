@@ -159,6 +159,13 @@ def test_an_error_is_tuned_downwards_and_a_diverging_value_never_wins(figures):
     assert [row[RATE] for row in table("settings")] == ["0.1"]
 
 
+def test_a_classifier_that_diverged_is_listed_as_a_failure_and_scores_as_a_guess(figures):
+    for rate, seed in product((0.1, 1.0), range(4)):
+        write_run(f"{rate}-{seed}", seed, 0.9, status="diverged" if rate + seed == 1 else "finished", keys={RATE: rate})
+    report(flags=[f"--tune={RATE}"])
+    assert [(row["failures"], float(row["mean"])) for row in table("tuning")] == [("0", 0.9), ("1", 0.5)]
+
+
 def test_seeds_that_ran_only_at_the_best_value_all_score_it(figures):
     write_grid(lambda rho, rate, seed: 0.9 if rate == 0.1 else 0.5, rhos=[0.9], seeds=[0])
     for seed in (1, 2, 3):
