@@ -52,7 +52,7 @@ class GlobalLoss:
         return torch.cat([part.to_dense().reshape(-1) for part in parts])
 
     def _total(self, terms: Iterator[Tensor], *shape: int) -> Tensor:
-        with evaluation_mode(self._module), _without_cudnn():
+        with evaluation_mode(self._module):
             return self._module.ranks.sum(sum(terms, self._weights.new_zeros(shape)))
 
     def point(self) -> Tensor:
@@ -63,9 +63,11 @@ class GlobalLoss:
     def value(self) -> float:
         return float(self._total(self._parts()))
 
+    @_without_cudnn()
     def gradient(self) -> Tensor:
         return self._total(map(self._differentiate, self._parts()), self._module.engine.dimension)
 
+    @_without_cudnn()
     def hessian_times(self, vector: Tensor) -> Tensor:
         slopes = (self._differentiate(part, create_graph=True) @ vector for part in self._parts())
         with sdpa_kernel(SDPBackend.MATH):  # fused attention has no second derivative

@@ -4,6 +4,7 @@ import pytest
 import torch
 from support import fit, metrics, summary
 
+from airfl_lightning.callbacks.global_loss import GlobalLoss
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.runs.numerics import describe_numerics
 
@@ -44,6 +45,18 @@ def test_the_convergence_monitor_bears_exact_convolutions(tiny, convolutions):
     convolutions.fp32_precision = "ieee"
     run = fit("run", *tiny, "--trainer.callbacks+=ConvergenceMonitor", "--trainer.max_steps=10")
     assert metrics(run)[-1]["convergence/smoothness_estimated"] > 0
+
+
+def test_the_convergence_monitor_does_without_cudnn_only_for_derivatives(tiny, monkeypatch):
+    seen, parts = set(), GlobalLoss._parts
+
+    def watched(self):
+        seen.add((torch.is_grad_enabled(), torch.backends.cudnn.enabled))
+        yield from parts(self)
+
+    monkeypatch.setattr(GlobalLoss, "_parts", watched)
+    fit("run", *tiny, "--trainer.callbacks+=ConvergenceMonitor", "--trainer.max_steps=10")
+    assert seen == {(True, False), (False, True)}
 
 
 def test_running_out_of_memory_names_the_key_which_may_then_change(tiny, monkeypatch, capsys):
