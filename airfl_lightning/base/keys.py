@@ -63,13 +63,14 @@ LATER_KEYS: dict[str, Any] = {
 }
 
 
-def _is_under(key: str, prefixes: tuple[str, ...]) -> bool:
+def is_under(key: str, *prefixes: str) -> bool:
+    """Whether the key is one of these, or lies below one."""
     return any(key == prefix or key.startswith(prefix + ".") for prefix in prefixes)
 
 
 def affects_numbers(key: str) -> bool:
     """Whether changing this key makes a different run, and not the same one continued."""
-    return not _is_under(key, _PLACEMENT + _BOOKKEEPING)
+    return not is_under(key, *_PLACEMENT, *_BOOKKEEPING)
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = False) -> dict[str, Any]:

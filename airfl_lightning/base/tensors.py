@@ -26,6 +26,11 @@ def to_device(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
     return tensor.to(like.device)
 
 
+def indices_on(indices: np.ndarray, like: Tensor) -> Tensor:
+    """Host indices on the device of ``like``."""
+    return to_device(indices, like.new_empty(0, dtype=torch.int64))
+
+
 @contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """No graph, and no autocast: norms and sums keep their precision under ``bf16-mixed``."""

@@ -13,7 +13,8 @@ from airfl_lightning.config.files import read_yaml
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.link.fit_settings import refuse_training_flags
 from airfl_lightning.experiments.link.settings import Point, read_point
-from airfl_lightning.experiments.link.simulation import BUDGET, Result, progress_bar, simulate
+from airfl_lightning.experiments.link.simulation import Result, progress_bar, simulate
+from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
 
 _MAX_CLIENTS_SHOWN = 12
 
@@ -62,7 +63,7 @@ def _run_one(point: Point, as_json: bool) -> None:
         "Errors are per unit G², for orthogonal gradients of the norm G. Intervals are 95%.\n"
     )
     print(f"{'divergence':<16}{_with_interval(*result.divergence)}")
-    for part in BUDGET:
+    for part in BUDGET_PARTS:
         print(f"  {part:<14}{_number(result.means[part])}")
     print(f"{'closed form':<16}{_number(result.means['expected'])}")
     print(f"{'peak power':<16}{_number(result.peak_power, '.1%')}\n")

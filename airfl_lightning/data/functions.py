@@ -83,6 +83,7 @@ def _read(returned: Any, request: Request) -> Arrays:
                 request.check_memory(
                     request.bytes_for(max(known_samples, samples_read) * inputs[0].size, inputs[0].dtype)
                 )
+            if index == 0:
                 holds_pixels = isinstance(item[0], Image.Image)
         if not inputs:
             raise Refusal(f"its {name} set is empty")

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator, torch_seed
-from airfl_lightning.base.tensors import to_device
+from airfl_lightning.base.tensors import indices_on
 from airfl_lightning.data.augmentation import Augmentation, augment
 from airfl_lightning.errors import InputError
 
@@ -66,7 +66,7 @@ class RoundSampler:
             )
         uniform = generator(self.seed, Purpose.BATCH, round_index).random((steps, len(clients), self.batch_size))
         indices = self._members[self._starts[clients, None] + (uniform * self._sizes[clients, None]).astype(np.int64)]
-        return RoundBatch(self, round_index, clients, to_device(indices, self.labels.new_empty(0, dtype=torch.int64)))
+        return RoundBatch(self, round_index, clients, indices_on(indices, self.labels))
 
     def sample_weights(self) -> np.ndarray:
         """Each training sample's weight in F = Σ p_k F_k, [N]."""

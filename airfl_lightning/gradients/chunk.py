@@ -7,12 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.tensors import to_device
-
-
-def indices_on(indices: np.ndarray, like: Tensor) -> Tensor:
-    """Host indices on the device of ``like``."""
-    return to_device(indices, like.new_empty(0, dtype=torch.int64))
+from airfl_lightning.base.tensors import indices_on
 
 
 class Part(ABC):

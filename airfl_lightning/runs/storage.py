@@ -5,7 +5,13 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from airfl_lightning.errors import StorageError
+from airfl_lightning.errors import InputError, StorageError
+
+
+def refuse_files_as_folders(out: Path, *inner_folders: str) -> None:
+    for folder in (*(out / name for name in inner_folders), out, *out.parents):
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"out = {out} is refused: {folder} is not a folder")
 
 
 @contextlib.contextmanager

@@ -94,7 +94,10 @@ class Channel:
         return Medium(law, site, assumed, self.phase_error_deg)
 
     def draw_fading(self, seed: int, round_index: int, num_clients: int) -> Fading:
-        """h and ĥ in a round with all K clients: [K, S], or [K, S, M] with several antennas."""
+        """h and ĥ in a round with all K clients: [K, S], or [K, S, M] with several antennas.
+
+        Each call sets the channel up anew. For many rounds, call ``place`` once, and then its ``draw``.
+        """
         medium = self._place(self.fading or Rayleigh(), seed, num_clients)
         true, estimates = medium.draw(round_index, np.arange(num_clients))
         return Fading(true, estimates) if self.antennas > 1 else Fading(true[..., 0], estimates[..., 0])

@@ -44,8 +44,7 @@ def plan_rounds(radio: Radio, rounds: range, like: Tensor) -> list[RoundPlan]:
     statistics = like.new_empty(0, dtype=statistics_dtype(like.device))
     deviations = sent.noise_deviations
     closed_forms: list[ClosedForm | None] = [None] * len(rounds)
-    if sent.variances is not None:
-        worst_fading = sent.variances.sum(1) + sent.shared_variance * np.square(sent.targets.sum(1))
+    if sent.variances is not None and (worst_fading := sent.worst_fading) is not None:
         numbers = (each.tolist() for each in (sent.shared_variance, worst_fading, sent.predicted_noise))
         closed_forms = list(map(ClosedForm, to_device(sent.variances, statistics), *numbers))
     columns = (

@@ -40,14 +40,21 @@ class Transmissions(NamedTuple):
     @property
     def expected(self) -> np.ndarray | None:
         """[R], the closed form per unit G² for orthogonal gradients of the norm G."""
-        return self._closed_form(np.square(self.targets).sum(1))
+        fading = self._fading_part(np.square(self.targets).sum(1))
+        return None if fading is None else fading + self.predicted_noise
+
+    @property
+    def worst_fading(self) -> np.ndarray | None:
+        """[R], the largest value of its fading part for any gradients: that for equal ones."""
+        return self._fading_part(np.square(self.targets.sum(1)))
 
     @property
     def bounds(self) -> np.ndarray | None:
-        """[R], its largest value for any gradients: that for equal ones."""
-        return self._closed_form(np.square(self.targets.sum(1)))
+        """[R], the same with the noise."""
+        fading = self.worst_fading
+        return None if fading is None else fading + self.predicted_noise
 
-    def _closed_form(self, squared_target_norm: np.ndarray) -> np.ndarray | None:
+    def _fading_part(self, squared_target_norm: np.ndarray) -> np.ndarray | None:
         if self.variances is None:
             return None
-        return self.variances.sum(1) + self.shared_variance * squared_target_norm + self.predicted_noise
+        return self.variances.sum(1) + self.shared_variance * squared_target_norm

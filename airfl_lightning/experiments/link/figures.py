@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from airfl_lightning.experiments.link.simulation import BUDGET
 from airfl_lightning.experiments.link.study import Setting, Study
 from airfl_lightning.experiments.results import figures
 from airfl_lightning.experiments.results.groups import is_number, partition
-from airfl_lightning.experiments.results.labels import AXIS_TITLES, short_names
+from airfl_lightning.experiments.results.labels import AXIS_TITLES, BUDGET_NAMES, short_names
+from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
 
 T = TypeVar("T")
 
@@ -22,7 +22,7 @@ _CURVES_PER_FIGURE = 8
 _BARS_PER_FIGURE = 30
 _MAX_TICKS = 10
 _DIVERGENCE = "Weight divergence Δ²/G²"
-_PART_NAMES = dict(zip(BUDGET, ("misalignment", "CSI error", "noise"), strict=True))
+_PART_NAMES = dict(zip(BUDGET_PARTS, BUDGET_NAMES.values(), strict=True))
 
 
 def draw(study: Study) -> dict[str, bytes]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from airfl_lightning.base.keys import flatten
+from airfl_lightning.base.keys import flatten, is_under
 from airfl_lightning.config.arguments import as_text, flag_name
 from airfl_lightning.config.files import parse_yaml
 from airfl_lightning.errors import InputError
@@ -41,14 +41,10 @@ _SECTIONS = {"config": "", "model": "model.", "data": "data."}
 _SIZE_KEYS = ("model.network", "model.task", "model.frozen", "data.dataset")
 
 
-def _is_under(key: str, prefixes: Sequence[str]) -> bool:
-    return f"{key}.".startswith(tuple(f"{prefix}." for prefix in prefixes))
-
-
 def refuse_training_flags(arguments: Sequence[str]) -> None:
     """A file may hold them, because it serves ``fit`` too. Typed as a flag, one is a misunderstanding."""
     for key in map(flag_name, arguments):
-        if _is_under(key, TRAINING_KEYS):
+        if is_under(key, *TRAINING_KEYS):
             raise InputError(
                 f"--{key} is refused: link has no data and trains nothing. It has --rounds for the number of "
                 "rounds, and --dimension for the network's size."
@@ -62,7 +58,7 @@ def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, A
     def without_training(section: Mapping[str, Any], prefix: str) -> dict[str, Any]:
         rest = {}
         for name, value in section.items():
-            if _is_under(key := f"{prefix}{name}", TRAINING_KEYS):
+            if is_under(key := f"{prefix}{name}", *TRAINING_KEYS):
                 training[key] = value
             elif key not in ("model", "data") or not isinstance(value, Mapping):
                 rest[name] = value
@@ -72,7 +68,7 @@ def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, A
 
     for argument in arguments:
         key, text = flag_name(argument), argument.partition("=")[2]
-        if _is_under(key, TRAINING_KEYS):
+        if is_under(key, *TRAINING_KEYS):
             training[key] = text
         elif key in _SECTIONS and isinstance(section := parse_yaml(text, f"--{key}"), Mapping):
             kept.append(f"--{key}={as_text(without_training(section, _SECTIONS[key]))}")
@@ -94,7 +90,7 @@ def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, A
             "data.partition = Natural is refused: it takes the number of clients from the data, which link does "
             "not read. Add --data.num_clients with that number."
         )
-    sized_by = [key for key, value in training.items() if _is_under(key, _SIZE_KEYS) and value is not None]
+    sized_by = [key for key, value in training.items() if is_under(key, *_SIZE_KEYS) and value is not None]
     if sized_by and settings["dimension"] is None and settings["model.power.convention"] == "per_vector":
         raise InputError(
             f"{sized_by[0]} is refused without --dimension: under model.power.convention = per_vector the noise "

@@ -15,11 +15,11 @@ from tqdm import tqdm
 
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
 from airfl_lightning.experiments.results.statistics import Interval
+from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
 from airfl_lightning.wireless.radio import Radio
 from airfl_lightning.wireless.transmissions import Transmissions
 
-BUDGET = ("misalignment", "csi", "noise")
-_COLUMNS = ("divergence", *BUDGET, "expected", "bound")
+_COLUMNS = ("divergence", *BUDGET_PARTS, "expected", "bound")
 _FEW_ROUNDS = 100
 
 

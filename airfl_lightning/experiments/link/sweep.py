@@ -14,7 +14,7 @@ from airfl_lightning.experiments.link.simulation import Result, progress_bar, si
 from airfl_lightning.experiments.link.study import SEED_KEY, Study
 from airfl_lightning.experiments.results.files import csv_text, interval_cells
 from airfl_lightning.experiments.sweep.trials import naming_the_trial, trial_arguments
-from airfl_lightning.runs.storage import write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, write_atomically, writing
 
 RECORD_FILE = "link.json"
 
@@ -76,9 +76,7 @@ def _write(study: Study, out: Path, earlier: Sequence[str]) -> dict[str, Any]:
 
 def _earlier_files(out: Path) -> list[str]:
     """The files of the sweep that ``out`` holds, if it holds one."""
-    for folder in (out, *out.parents):
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"out = {out} is refused: {folder} is not a folder")
+    refuse_files_as_folders(out)
     names = [path.name for path in out.glob("link[.-]*") if path.suffix in (".json", ".csv", ".pdf", ".png")]
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         own = json.loads((out / RECORD_FILE).read_bytes())["files"]

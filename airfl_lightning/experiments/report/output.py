@@ -21,7 +21,7 @@ from airfl_lightning.experiments.results.figures import figure_files, paper_styl
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Study, group_runs, partition
 from airfl_lightning.experiments.results.tuning import Choice, tune
-from airfl_lightning.runs.storage import write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, write_atomically, writing
 
 PAGE_FILE = "index.html"
 _GENERATOR = "airfl report"
@@ -114,9 +114,7 @@ def _earlier_files(out: Path) -> set[str]:
 
 
 def _refuse_foreign_files(out: Path, names: Iterable[str], earlier: set[str]) -> None:
-    for folder in (out / "figures", out, *out.parents):
-        if folder.exists() and not folder.is_dir():
-            raise InputError(f"out = {out} is refused: {folder} is not a folder")
+    refuse_files_as_folders(out, "figures")
     for name in names:
         if name not in earlier and (out / name).exists():
             raise InputError(f"out = {out} is refused: it has a {name} that is not from a report. Name another folder.")

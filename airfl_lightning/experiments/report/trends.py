@@ -9,6 +9,7 @@ from statistics import fmean
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from airfl_lightning.base.keys import is_under
 from airfl_lightning.experiments.report import drawing
 from airfl_lightning.experiments.report.drawing import MAX_FIGURES, MAX_SERIES, Plot, Point
 from airfl_lightning.experiments.report.quantities import Quantity
@@ -131,7 +132,7 @@ class _Trend:
         return drawing.draw_points(axes, points, style, sideways, failures_at_top=self._result in TO_TARGET)
 
     def _draw_names(self) -> Axes:
-        keys = [key for key in self._study.keys if key == self._key or key.startswith(self._key + ".")]
+        keys = [key for key in self._study.keys if is_under(key, self._key)]
         rows, lines = _split(self._groups, keys), self._lines()
         labels = [
             drawing.wrapped(

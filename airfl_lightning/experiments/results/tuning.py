@@ -7,6 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from airfl_lightning.base.checks import suggestion
+from airfl_lightning.base.keys import is_under
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.groups import Group, Study, in_order, is_number, partition
 from airfl_lightning.experiments.results.labels import describe, short_names
@@ -71,7 +72,7 @@ def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
         raise InputError(
             f"tune = {key} is refused: the runs do not differ in it. {varied}{suggestion(key, study.keys)}"
         )
-    tuned = tuple(other for other in study.keys if f"{other}.".startswith(f"{key}."))  # a class with its arguments
+    tuned = tuple(other for other in study.keys if is_under(other, key))  # a class with its arguments
     others = [other for other in study.keys if other not in tuned]
     families = partition(study.groups, lambda group: group.values(others))
     if len(families) == len(study.groups):

@@ -8,7 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from airfl_lightning.base.keys import flatten
+from airfl_lightning.base.keys import flatten, is_under
 from airfl_lightning.config.arguments import as_text, flag_name
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.definition import check_arguments, list_points, point_arguments, shared_arguments
@@ -84,7 +84,7 @@ def trial_arguments(
     own = [point_arguments(point, base_dir) for point in points]
     for name in map(flag_name, last):
         for key in points[0]:
-            if f"{key}.".startswith(f"{name}.") and any(point[key] != points[0][key] for point in points):
+            if is_under(key, name) and any(point[key] != points[0][key] for point in points):
                 raise InputError(f"--{name} is refused: the sweep varies {key}")
     return [(point, (*first, *middle, *last)) for point, middle in zip(points, own, strict=True)]
 

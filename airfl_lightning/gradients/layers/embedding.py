@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.gradients.chunk import Part, indices_on
+from airfl_lightning.base.tensors import indices_on
+from airfl_lightning.gradients.chunk import Part
 from airfl_lightning.gradients.joint import JointPass
 from airfl_lightning.gradients.refusal import InexactError
 

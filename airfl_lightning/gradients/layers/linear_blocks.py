@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.gradients.chunk import indices_on
+from airfl_lightning.base.tensors import indices_on
 
 MAX_FORMED_ENTRIES = 2**23
 _ENTRIES_IN_CPU_CACHE = 2**18
