@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from support import CHECKOUT, SCHEMES
+from support import SCHEMES, blocks
 
 from airfl_lightning import wireless
 from airfl_lightning.base.federation import Federation
@@ -19,8 +19,7 @@ _FILES = tempfile.TemporaryDirectory(prefix="airfl-recordings-")
 
 
 def example_code(page, name):
-    blocks = re.findall(r"^```python\n(.*?)^```", (CHECKOUT / "docs" / page).read_text(), re.DOTALL | re.MULTILINE)
-    return next(code for code in blocks if f"class {name}(" in code)
+    return next(code for code in blocks(f"docs/{page}", "python") if f"class {name}(" in code)
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Run folders whose numbers the tests choose, and readers of what `report` makes of them."""
 
-import csv
 import json
 from html.parser import HTMLParser
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import yaml
 from scipy import stats
+from support import read_csv
 
 from airfl_lightning.cli.main import main
 
@@ -67,8 +67,7 @@ def report(*folders, out="out", status=0, flags=()):
 
 
 def table(name):
-    with (Path("out") / f"{name}.csv").open(newline="", encoding="utf-8") as file:
-        return list(csv.DictReader(file))
+    return read_csv(f"out/{name}.csv")
 
 
 def interval(row, name):

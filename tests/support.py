@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import socket
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ from airfl_lightning.cli.main import main
 
 CHECKOUT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "airfl_lightning"]
+FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
 SCHEMES = [name for name in wireless.__all__ if wireless.Scheme in getattr(wireless, name).__mro__[1:]]
 
 
@@ -60,6 +62,12 @@ def fit(run_dir, *flags, status=0):
     return Path(run_dir)
 
 
+def torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    return [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
+
+
 def make_trainer(**options):
     quiet = {
         "logger": False,
@@ -80,9 +88,14 @@ def refusal(capsys, *flags, command="fit"):
     return line
 
 
+def read_csv(path):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
 def metrics(run_dir):
-    with (Path(run_dir) / "metrics.csv").open(newline="") as file:
-        return [{name: float(cell) if cell else None for name, cell in row.items()} for row in csv.DictReader(file)]
+    rows = read_csv(Path(run_dir) / "metrics.csv")
+    return [{name: float(cell) if cell else None for name, cell in row.items()} for row in rows]
 
 
 def summary(run_dir):

@@ -1,7 +1,6 @@
 """What every source, partition and augmentation promises: the built-in ones, and the examples in the manual."""
 
 import io
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ import torch
 from data_files import save_npz, write_cifar, write_idx, write_images, write_module
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CHECKOUT, fit, summary
+from support import blocks, fit, summary
 
 from airfl_lightning import InputError, data
 from airfl_lightning.base.checks import DATASET_NAMES
@@ -21,7 +20,7 @@ from airfl_lightning.data.sources import SOURCES, source_of
 from airfl_lightning.data.standardization import Standardization
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*differs from the published")
-EXAMPLES = re.findall(r"^```python\n(.*?)^```", (CHECKOUT / "docs/data.md").read_text(), re.DOTALL | re.MULTILINE)
+EXAMPLES = blocks("docs/data.md", "python")
 (FUNCTION_EXAMPLE,) = [code for code in EXAMPLES if "def load(" in code]
 KINDS = [
     pytest.param(kind, marks=[pytest.mark.slow] * (kind == "mnist5k"))

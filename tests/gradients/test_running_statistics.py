@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from normalized_network import Normalized
-from support import assert_same_run, checkpoint, fit, metrics, summary
+from support import assert_same_run, checkpoint, fit, metrics, summary, torchrun
 
 from airfl_lightning.data import Dirichlet, FederatedDataModule
 from airfl_lightning.gradients.statistics import maintained_buffers
@@ -27,13 +27,6 @@ EXACT = [
 ]
 # The engine, K, m and the local steps. With m = 1 or 2, some ranks have no client.
 CASES = [("factored", 7, 7, 1), ("factored", 7, 4, 3), ("vmap", 7, 5, 2), ("loop", 7, 2, 2), ("auto", 7, 1, 1)]
-TORCHRUN = [
-    "-m",
-    "torch.distributed.run",
-    "--rdzv-backend=c10d",
-    "--rdzv-endpoint=127.0.0.1:0",
-    "--local-addr=127.0.0.1",
-]
 # Every rank saves its own state, so that one that drifts cannot hide behind the first.
 FIT_EACH = """
 import json, sys, torch
@@ -125,7 +118,7 @@ def test_every_one_of_several_processes_ends_as_fedavg(tiny, tiny_npz, processes
         [*tiny, *flags_of(*case), f"--trainer.devices={processes}", f"--run_dir={n}"] for n, case in enumerate(CASES)
     ]
     fit("0", *tiny, *flags_of(*CASES[0]), "--trainer.max_steps=3")  # which the several processes then resume
-    launcher = [sys.executable, *TORCHRUN, f"--nproc-per-node={processes}", "--no-python"]
+    launcher = [*torchrun(), f"--nproc-per-node={processes}", "--no-python"]
     subprocess.run([*launcher, sys.executable, "-c", FIT_EACH, json.dumps(jobs)], check=True, timeout=600)
     for number, case in enumerate(CASES):
         expected = fedavg(tiny_npz, *case[1:])

@@ -3,14 +3,13 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from support import SCHEMES, airfl, fit, metrics, summary, wait_until, wandb_pieces, weights
+from support import FIT_EACH, SCHEMES, airfl, fit, metrics, summary, torchrun, wait_until, wandb_pieces, weights
 from sweep_support import journal, order, rounds_of
 
 EXACT = ["--trainer.precision=64-true", "--trainer.callbacks+=own_classes.WeightsPerRank"]
@@ -24,13 +23,6 @@ VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
     "convergence": ["--trainer.callbacks+=ConvergenceMonitor", "--checkpoint.every_s=0"],
 }
 # One launch serves many runs, because the imports take longer than any of them.
-FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
-
-
-def torchrun():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    return [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
 
 
 def assert_agree(one, other):

@@ -1,6 +1,5 @@
 """Every release gives the numbers of the first, and goes on with what the first one stored."""
 
-import csv
 import json
 import shutil
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
-from support import CHECKOUT, fit, metrics, refusal, summary, weights
+from support import CHECKOUT, fit, metrics, read_csv, refusal, summary, weights
 
 from airfl_lightning import InputError
 from airfl_lightning.cli.main import main
@@ -42,11 +41,6 @@ def assert_golden(run, golden):
                 name
             )
     assert_weights(weights(run), golden)
-
-
-def table(path):
-    with Path(path).open(newline="") as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in RUNS])
@@ -96,4 +90,4 @@ def test_a_stored_sweep_is_not_trained_again_and_pools_with_new_seeds():
     assert {path: path.stat().st_mtime_ns for path in stored_ns} == stored_ns
     assert len(list(Path("sweep").glob("*/summary.json"))) == 6
     assert main(["report", "sweep", "--out=report"]) == 0
-    assert [row["seeds"] for row in table("report/settings.csv")] == ["3", "3"]
+    assert [row["seeds"] for row in read_csv("report/settings.csv")] == ["3", "3"]

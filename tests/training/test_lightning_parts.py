@@ -25,6 +25,7 @@ class Trial:
     """A short run on a user's own Trainer."""
 
     def __init__(self, tiny_npz):
+        self.path = tiny_npz
         self.module = AirFLModule(MLP([3]), learning_rate=0.1)
         self.data = FederatedDataModule(tiny_npz, num_clients=3, batch_size=4)
 
@@ -54,8 +55,11 @@ class _Finetuning(callbacks.BaseFinetuning):
 
 def changes_nothing(make, **options):
     def check(trial):
+        plain = Trial(trial.path)
+        plain.fit(logger=False)
         trial.fit(make(), **options)
-        return trial.trainer.global_step == ROUNDS
+        pairs = zip(trial.module.parameters(), plain.module.parameters(), strict=True)
+        return trial.trainer.global_step == ROUNDS and all(torch.equal(*pair) for pair in pairs)
 
     return check
 

@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 from radio_settings import complex_normals, example_code
-from support import CHECKOUT, assert_same_run, fit, metrics, summary, weights
+from support import CHECKOUT, FIT_EACH, assert_same_run, fit, metrics, summary, torchrun, weights
 
 from airfl_lightning.module import AirFLModule
 
@@ -31,7 +30,6 @@ CHANNELS = {
 SAMPLED = ["--data.clients_per_round=5", "--data.weighting=samples", "--data.partition=Dirichlet"]
 SAMPLED += ["--data.augmentation=CropAndFlip", "--data.augmentation.padding=1"]
 # The imports take longer than a run, so one start serves all channels. A run to be killed gets a fork of it.
-FIT_EACH = "import json, sys; from airfl_lightning.cli.main import main; [main(a) for a in json.loads(sys.argv[1])]"
 FORK_EACH = """
 import json, os, sys, torch._dynamo
 import airfl_lightning.cli.train, airfl_lightning.runs.fit
@@ -73,11 +71,8 @@ def test_on_each_channel_a_killed_run_resumes_exactly_and_two_processes_match_on
         check=True,
     )
     assert killed.stdout.count(f"status {-signal.SIGKILL}") == len(runs), killed.stderr
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     each = [sys.executable, "-c", FIT_EACH, jobs("two", "--trainer.devices=2", "--checkpoint.every_s=600")]
-    subprocess.run([*launcher, f"--master-port={port}", "--no-python", *each], check=True, timeout=600)
+    subprocess.run([*torchrun(), "--nproc-per-node=2", "--no-python", *each], check=True, timeout=600)
 
     for name, flags in runs.items():
         straight = fit(f"one/{name}", *flags, "--checkpoint.every_s=600")

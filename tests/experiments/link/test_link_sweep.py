@@ -1,6 +1,5 @@
 """`link` on a sweep file: its tables, its figures and its folder."""
 
-import csv
 import json
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import pytest
 import yaml
 from link_support import link, refusal
 from scipy import stats
-from support import CHECKOUT
+from support import CHECKOUT, read_csv
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.link import sweep
@@ -25,8 +24,7 @@ def sweep_file(parameters, **rest):
 
 
 def table(name):
-    with Path("out", name).open(newline="") as file:
-        return list(csv.DictReader(file))
+    return read_csv(f"out/{name}")
 
 
 @pytest.fixture

@@ -1,13 +1,12 @@
 """Beyond the paper: its design, its verdicts on made-up results, and the command."""
 
-import csv
 import math
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import metrics
+from support import metrics, read_csv
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.reproduce import writing
@@ -73,11 +72,6 @@ def test_schemes_that_both_miss_the_target_cannot_be_told_apart():
     assert outcomes["The paper's rule is faster than full power"] == outcomes["Worse CSI slows it further"] == TIE
 
 
-def table(path):
-    with Path(path).open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
-
-
 @pytest.mark.slow
 def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
     smallest = replace(
@@ -95,7 +89,7 @@ def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
     assert main(["reproduce", "--quick", "--part=beyond", "--out=out", "--workers=1"]) == 0
     assert not Path("out/runs").exists()
 
-    rows = table("out/data/beyond-target.csv")
+    rows = read_csv("out/data/beyond-target.csv")
     assert {row["rounds_to_target"] for row in rows if row["learning_rate"] == "1e-06"} == {"inf"}
     scored = {row["scheme"]: row for row in rows if row["purpose"] == "result"}
     assert {(row["seed"], row["learning_rate"]) for row in scored.values()} == {("1", "0.1")}
@@ -107,5 +101,5 @@ def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
     page = Path("out/beyond.md").read_text(encoding="utf-8")
     assert f"| any | ideal aggregation | 0.1 * | 1 of 1 | {last['round']:.2f} | – |" in page
 
-    one, four = table("out/data/beyond-budget.csv")
+    one, four = read_csv("out/data/beyond-budget.csv")
     assert float(four["csi_per_g2"]) < float(one["csi_per_g2"])

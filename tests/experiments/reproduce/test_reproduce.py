@@ -1,6 +1,5 @@
 """The design, the reading of runs, and the command."""
 
-import csv
 import json
 import math
 from dataclasses import replace
@@ -9,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import metrics, summary
+from support import metrics, read_csv, summary
 
 from airfl_lightning.cli import reproduce
 from airfl_lightning.cli.main import main
@@ -182,8 +181,7 @@ SMALLEST = replace(
 
 
 def table(name):
-    with Path(f"out/data/{name}.csv").open(encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file))
+    return read_csv(f"out/data/{name}.csv")
 
 
 @pytest.mark.slow
