@@ -18,7 +18,7 @@ from airfl_lightning.runs.keeper import RunKeeper
 from airfl_lightning.runs.plan import Plan, plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
-from airfl_lightning.runs.wandb_place import choose_run_id
+from airfl_lightning.runs.wandb_place import check_names, choose_run_id
 from airfl_lightning.training.checkpointing import check_resumable, check_weights_fit
 
 
@@ -56,6 +56,7 @@ class Run:
         loggers = [self._keeper.metrics, *as_list(options["logger"])]
         self._uses_wandb = options["logger"] is not False
         if self._uses_wandb:
+            check_names(plan.objects["wandb"], wandb_id)
             if plan.objects["wandb"].mode != "disabled" and any(isinstance(logger, WandbLogger) for logger in loggers):
                 raise InputError("trainer.logger = WandbLogger is refused: `fit` has its own. Set the wandb.* keys.")
             loggers.insert(0, self._wandb)

@@ -20,7 +20,7 @@ from airfl_lightning.runs.launch import slurm_job_id
 from airfl_lightning.runs.metrics import read_metrics
 from airfl_lightning.runs.wandb_content import divergence_chart, final_values, run_config
 from airfl_lightning.runs.wandb_pieces import mend_pieces, upload_command
-from airfl_lightning.runs.wandb_place import check_names, choose_mode, choose_project
+from airfl_lightning.runs.wandb_place import choose_mode, choose_project
 
 CHART = "divergence_chart"
 _ONLINE_TIMEOUT_S = 30.0
@@ -41,7 +41,6 @@ class RoundWandbLogger(WandbLogger):
     """``round`` is a metric and the x axis, because W&B drops a ``step`` that is replayed after a resume."""
 
     def __init__(self, folder: RunFolder, options: WandbOptions, run_id: str) -> None:
-        check_names(options, run_id)
         name, project = options.name or folder.path.absolute().name, choose_project(options.project)
         self._identity: dict[str, Any] = {"name": name, "project": project, "id": run_id}
         super().__init__(save_dir=folder.path, **self._identity)

@@ -101,3 +101,9 @@ def test_a_name_that_wandb_would_refuse_is_refused_before_training(
     assert message in capsys.readouterr().err
     assert not Path("run").exists()
     support.fit("run", *tracked, *flags, "--wandb.mode=disabled", "--trainer.max_steps=1")
+
+
+def test_a_run_without_loggers_is_not_held_to_wandbs_names(tracked, monkeypatch):
+    monkeypatch.setenv("WANDB_PROJECT", "team/airfl")
+    run = support.fit("run", *tracked, "--trainer.logger=false", "--trainer.max_steps=1")
+    assert support.summary(run)["status"] == "finished"
