@@ -58,8 +58,8 @@ class ConvergenceMonitor(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._loss = GlobalLoss(pl_module)
-        self._known_smoothness = self.smoothness or self._loss.exact_smoothness()
         self._obstacle = _obstacle(trainer, pl_module)
+        self._known_smoothness = None if self._obstacle else (self.smoothness or self._loss.exact_smoothness())
         optimizer = trainer.optimizers[0]
         decay = optimizer.defaults["weight_decay"] if is_plain_sgd(optimizer, but_for="weight_decay") else 0.0
         self._penalties = {"": 0.0, _PENALIZED: decay} if decay else {"": 0.0}

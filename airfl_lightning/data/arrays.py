@@ -1,6 +1,7 @@
 """The form in which every source is asked for a data set, and in which it delivers one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -40,6 +41,10 @@ class Request:
     def path(self) -> Path:
         return Path(self.dataset).expanduser()
 
+    @cached_property
+    def _limit_gb(self) -> float:
+        return self.max_memory_gb or default_limit_gb()
+
     def bytes_for(self, num_values: int, dtype: DTypeLike) -> int:
         """The peak while values are loaded: as read, a copy of that for the split or checksum, and as kept."""
         kept_bytes = 8 if self.standardize == "none" else 4
@@ -47,12 +52,11 @@ class Request:
 
     def check_memory(self, needed_bytes: int) -> None:
         """Every source calls this before it reads the bulk of the data."""
-        limit_gb = self.max_memory_gb or default_limit_gb()
-        if needed_bytes > limit_gb * 1e9:
+        if needed_bytes > self._limit_gb * 1e9:
             origin = "" if self.max_memory_gb else ", by default 80% of this machine's or job's memory"
             raise Refusal(
                 f"loading it needs {needed_bytes / 1e9:.3g} GB or more, and data.max_memory_gb is "
-                f"{limit_gb:.3g}{origin}. Raise that limit, or use fewer or smaller samples"
+                f"{self._limit_gb:.3g}{origin}. Raise that limit, or use fewer or smaller samples"
             )
 
 

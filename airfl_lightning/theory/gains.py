@@ -60,11 +60,13 @@ class GainLaw:
     def mean(self, function: Callable[[np.ndarray], np.ndarray], kinks: Sequence[float] = ()) -> np.ndarray:
         """E f(r) for an elementwise f, which is smooth but at the amplitudes ``kinks``.
 
+        f may stack several integrands along a new first axis. They then share the nodes.
+
         >>> RAYLEIGH.mean(lambda r: r**2).round(9)
         array([1.])
         """
         parts = (self.select(clients).nodes(np.array([kinks], dtype=float)) for clients in in_blocks(len(self._edges)))
-        return np.concatenate([(function(r) * mass).sum(1) for r, mass in parts])
+        return np.concatenate([(function(r) * mass).sum(-1) for r, mass in parts], axis=-1)
 
     @cached_property
     def mean_amplitude(self) -> np.ndarray:
@@ -72,8 +74,7 @@ class GainLaw:
 
     def tail(self, threshold: float) -> Tail:
         edge = math.sqrt(threshold)
-        integrands = (lambda r: r >= edge, lambda r: r < edge, lambda r: (r >= edge) / r**2)
-        return Tail(*(self.mean(integrand, [edge]) for integrand in integrands))
+        return Tail(*self.mean(lambda r: np.stack([r >= edge, r < edge, (r >= edge) / r**2]), [edge]))
 
     def array_probability(self, threshold: float, antennas: int) -> np.ndarray | None:
         """Pr(‖ĥ‖²/M ≥ γ) over M antennas, for γ > 0. None if the law does not say how the antennas are related."""

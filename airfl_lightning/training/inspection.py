@@ -42,8 +42,8 @@ def run_network(network: nn.Module, inputs: Tensor) -> Tensor:
 
 def inspect_network(
     network: nn.Module, task: Task, batch: tuple[Tensor, Tensor], num_outputs: int, maintained: Collection[str] = ()
-) -> bool:
-    """Refuse a network that would be misread in its present mode, and return whether it draws random numbers.
+) -> tuple[Tensor, bool]:
+    """Refuse a network that would be misread in its present mode. Return its outputs, and whether they are random.
 
     Args:
         batch: Inputs and targets, on the CPU.
@@ -67,7 +67,7 @@ def inspect_network(
     if not torch.allclose(again, outputs, rtol=1e-4, atol=1e-5, equal_nan=True):
         raise _refusal(network, "it is not repeatable. Draw its random numbers from torch's generator")
     _inspect_loss(task, outputs, targets)
-    return is_random
+    return again, is_random  # the user's task has handled the first outputs, and may have changed them
 
 
 def _run_and_restore(network: nn.Module, inputs: Tensor, maintained: Collection[str]) -> tuple[Tensor, bool]:
@@ -110,11 +110,10 @@ def _inspect_loss(task: Task, outputs: Tensor, targets: Tensor) -> None:
             raise _refusal(task, "a sample's loss must depend on its own output and target, and on nothing else")
 
 
-def inspect_metrics(network: nn.Module, task: Task, batch: tuple[Tensor, Tensor], num_outputs: int) -> None:
-    outputs = _run_and_restore(network, batch[0], ())[0]
+def inspect_metrics(task: Task, outputs: Tensor, targets: Tensor, num_outputs: int) -> None:
     with refusing(task, "its metrics fail"), warnings.catch_warnings(action="ignore"):
         metrics, evaluation = task.metrics(num_outputs), Evaluation(task, num_outputs, outputs.device)
-        evaluation.add(outputs, batch[1])
+        evaluation.add(outputs, targets)
         results = evaluation.results("val")
     if taken := metrics.keys() & {"loss", "round"}:
         raise _refusal(task, f"val/{taken.pop()} is taken, so give that metric another name")

@@ -110,9 +110,9 @@ class Preparation:
         inputs, targets = map(data.sampler.cast, next(iter(data.val_dataloader())))
         held_out = (inputs, targets) if len(targets) else self._training_batch(data)  # a rank may have none
         with evaluation_mode(module), torch.no_grad():
-            for batch in (held_out, self._training_batch(data)):
-                inspection.inspect_network(module.network, module.task, batch, num_outputs)
-            inspection.inspect_metrics(module.network, module.task, held_out, num_outputs)
+            outputs, _ = inspection.inspect_network(module.network, module.task, held_out, num_outputs)
+            inspection.inspect_network(module.network, module.task, self._training_batch(data), num_outputs)
+            inspection.inspect_metrics(module.task, outputs, held_out[1], num_outputs)
             if data.data.rescaled_integers:
                 inspection.warn_of_rescaled_ids(module.network, held_out[0])
         self.headline = headline(module.task, num_outputs)
@@ -123,7 +123,7 @@ class Preparation:
         network, probe = module.network, data.sampler.draw(0, module.local_steps)
         inspection.check_statistics_move(network)
         with torch.inference_mode(False), torch.enable_grad():
-            is_random = inspection.inspect_network(
+            _, is_random = inspection.inspect_network(
                 network, module.task, self._training_batch(data), data.data.num_outputs, maintained_buffers(network)
             )
             device_type = trainer.strategy.root_device.type
