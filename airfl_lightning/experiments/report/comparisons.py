@@ -47,7 +47,8 @@ class Comparison:
 def compare_settings(study: Study, quantities: Sequence[Quantity]) -> list[Comparison]:
     compared = []
     for b, a, keys in _pairs(study):
-        if seeds := [run.seed for run in a.ended if run.seed in {other.seed for other in b.ended}]:
+        seeds_of_b = {run.seed for run in b.ended}
+        if seeds := [run.seed for run in a.ended if run.seed in seeds_of_b]:
             compared.append(_compare(a, b, keys, seeds, quantities))
     return compared
 
@@ -78,7 +79,8 @@ def _compare(a: Group, b: Group, keys: tuple[str, ...], seeds: list, quantities:
     caveats += ["a seed has not ended"] if is_selected else []
     findings = {}
     for quantity in quantities:
-        values = np.array([[group.by_seed(quantity.column)[seed] for seed in seeds] for group in (a, b)])
+        scores = [group.by_seed(quantity.column) for group in (a, b)]
+        values = np.array([[by_seed[seed] for seed in seeds] for by_seed in scores])
         is_zero = quantity.column == MEASURED and (values < ZERO_DIVERGENCE).any()
         if is_zero or not (a.has(quantity.column) and b.has(quantity.column)):
             continue

@@ -93,7 +93,7 @@ def divergence_by_round(study: Study) -> Iterator[Plot]:
     for group in shown:
         title = with_flaws(describe(group, study.shown_keys, short_names(study.shown_keys)), group)
         axes = _round_axes("Divergence Δ², running mean", title)
-        curves = {label: group.curve(name) for name, label in DIVERGENCE_NAMES.items()}
+        curves = {DIVERGENCE_NAMES[name]: curve for name, curve in group.curves(list(DIVERGENCE_NAMES)).items()}
         entries = {
             label: drawing.draw_band(axes, curve, series_style(index), has_band=index == 0)
             for index, (label, curve) in enumerate(curves.items())

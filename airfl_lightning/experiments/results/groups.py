@@ -80,9 +80,17 @@ class Group:
 
         A run that ended before the others stays in the mean, at its final score.
         """
-        if not self.mean(name):
-            return pd.DataFrame(columns=Interval._fields, dtype=float)
-        logged = [run.read_rounds(logged_nan=math.inf).get(name, pd.Series()).dropna() for run in self.ended]
+        return self.curves([name])[name]
+
+    def curves(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
+        """The ``curve`` of each name, from one reading of each run's file."""
+        scored = [name for name in names if self.mean(name)]
+        tables = [run.read_rounds(logged_nan=math.inf).reindex(columns=scored) for run in self.ended] if scored else []
+        empty = pd.DataFrame(columns=Interval._fields, dtype=float)
+        return {name: self._curve(name, tables) if name in scored else empty for name in names}
+
+    def _curve(self, name: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        logged = [table[name].dropna() for table in tables]
         ends = [run.rounds or 0 for run in self.ended if run.state == "diverged"]
         rounds = np.unique(np.concatenate([*(curve.index for curve in logged), sorted(ends)[-1:]]).astype(int))
         rounds = rounds[:: -max(1, math.ceil(len(rounds) / _CURVE_POINTS))][::-1]
