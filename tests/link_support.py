@@ -15,11 +15,5 @@ def link(*flags):
     return json.loads(output.getvalue(), parse_constant=int)  # which refuses NaN and Infinity
 
 
-def refusal(*flags):
-    with contextlib.redirect_stderr(io.StringIO()) as output:
-        assert main(["link", *map(str, flags)]) == 2
-    return output.getvalue()
-
-
 def standard_error(result):
     return (result["divergence_high"] - result["divergence"]) / 1.96

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from link_support import link, refusal
-from support import CHECKOUT
+from link_support import link
+from support import CHECKOUT, refusal
 
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.cli.main import main
@@ -55,8 +55,8 @@ def test_a_config_of_fit_is_read_and_flags_override_it():
         (["missing.yaml", "--out=here"], "missing.yaml cannot be read"),
     ],
 )
-def test_bad_input_is_refused_by_name(flags, words):
-    assert words in refusal(*flags)
+def test_bad_input_is_refused_by_name(flags, words, capsys):
+    assert words in refusal(capsys, *flags, command="link")
     assert not list(Path().iterdir())
 
 

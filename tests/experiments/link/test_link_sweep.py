@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from link_support import link, refusal
+from link_support import link
 from scipy import stats
-from support import CHECKOUT, read_csv
+from support import CHECKOUT, read_csv, refusal
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.link import sweep
@@ -71,7 +71,7 @@ def test_a_rule_beside_numbers_is_drawn_as_a_level(drawn):
     assert labels[1] == "threshold = optimal (simulated)"
 
 
-def test_a_sweep_replaces_its_own_files_and_no_others():
+def test_a_sweep_replaces_its_own_files_and_no_others(capsys):
     link(*sweep_file({"model.channel.rho": [0.5, 0.9]}))
     assert Path("out/link-rho.pdf").read_bytes().startswith(b"%PDF")
     Path("out/link-mine.png").write_text("mine")
@@ -79,12 +79,14 @@ def test_a_sweep_replaces_its_own_files_and_no_others():
     own = {"link.json", "link.csv", "link-error-budget.png", "link-error-budget.pdf"}
     assert {path.name for path in Path("out").iterdir()} == own | {"link-mine.png"}
     Path("out/link.json").unlink()
-    assert "not from a sweep" in refusal(*sweep_file({"model.scheme": ["Ideal"]}))
+    assert "not from a sweep" in refusal(capsys, *sweep_file({"model.scheme": ["Ideal"]}), command="link")
 
 
-def test_a_bad_point_is_refused_before_any_runs():
-    assert "model.channel.antennas=2" in refusal(*sweep_file({"model.channel.antennas": [1, 2]}))
-    assert "the sweep varies rounds" in refusal(*sweep_file({"rounds": [1, 2]}))
+def test_a_bad_point_is_refused_before_any_runs(capsys):
+    assert "model.channel.antennas=2" in refusal(
+        capsys, *sweep_file({"model.channel.antennas": [1, 2]}), command="link"
+    )
+    assert "the sweep varies rounds" in refusal(capsys, *sweep_file({"rounds": [1, 2]}), command="link")
     assert not Path("out").exists()
 
 
