@@ -212,9 +212,9 @@ def assert_exact(engine, batches, loss=cross_entropy):
     """All that a round asks of an engine."""
     rows, losses, clients = train_clients(engine.network, batches, engine.local_steps, loss)
     work = ClientWork(engine, batches, range(batches.num_clients), LEARNING_RATE)
-    chunks, close = list(work), partial(torch.testing.assert_close, rtol=1e-8, atol=1e-10 * (1 + rows.abs().max()))
+    chunks, close = list(work), partial(torch.testing.assert_close, rtol=1e-9, atol=1e-10)
     close(torch.cat([chunk.rows() for chunk in chunks]), rows)
-    close(torch.cat([chunk.squared_norms() for chunk in chunks]), rows.square().sum(1))
+    close(torch.cat([chunk.squared_norms() for chunk in chunks]), rows.square().sum(1), atol=1e-11)
     for count in (1, 7):
         blocks = torch.arange(engine.dimension) * count // engine.dimension
         weights, total = torch.randn(batches.num_clients, count).double(), torch.zeros_like(rows[0])

@@ -1,13 +1,12 @@
 """Every kind of channel and every scheme, the docs' examples among them, for the tests of the wireless layer."""
 
-import functools
 import re
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import torch
-from support import SCHEMES, blocks
+from support import SCHEMES, docs_class
 
 from airfl_lightning import wireless
 from airfl_lightning.base.federation import Federation
@@ -16,17 +15,6 @@ from airfl_lightning.wireless import AirComp, Channel, Pilots, PowerBudget, Rayl
 GRADIENTS = torch.from_numpy(np.random.default_rng(0).normal(0.5, 1, (5, 11)) * np.linspace(0.3, 1.5, 5)[:, None])
 EVEN_DISTANCES_M = list(range(50, 501, 50))
 _FILES = tempfile.TemporaryDirectory(prefix="airfl-recordings-")
-
-
-def example_code(page, name):
-    return next(code for code in blocks(f"docs/{page}", "python") if f"class {name}(" in code)
-
-
-@functools.cache
-def example(page, name):
-    names = {"__name__": "example"}
-    exec(example_code(page, name), names)
-    return names[name]
 
 
 def complex_normals(seed, *shape):
@@ -49,7 +37,7 @@ LAWS = {
     "Rayleigh": lambda *shape: Rayleigh(),
     "slow": lambda *shape: Rayleigh(0.9),
     "Rician": lambda *shape: Rician(3),
-    "own law": lambda *shape: example("channels.md", "Nakagami")(2.5),
+    "own law": lambda *shape: docs_class("channels.md", "Nakagami")(2.5),
     "recorded": lambda *shape: recording(400, *shape),
     "recorded estimates": lambda *shape: recording(400, *shape, with_estimates=True),
 }
@@ -97,7 +85,7 @@ def make_layer(scheme, setting="plain", dimension=11, **changes):
     return layer
 
 
-def assert_mean(samples, expected, errors=4.5):
+def assert_mean(samples, expected, errors=4):
     """Along the first axis, within so many standard errors."""
     tolerance = errors * np.std(samples, axis=0) / np.sqrt(len(samples)) + 1e-12 * np.abs(expected) + 1e-15
     assert (abs(np.mean(samples, axis=0) - expected) <= tolerance).all(), (np.mean(samples, axis=0), expected)

@@ -1,6 +1,7 @@
 """Running the product, and reading what it wrote with none of its own code."""
 
 import csv
+import functools
 import json
 import re
 import socket
@@ -26,11 +27,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (CHECKOUT / page).read_text(), re.DOTALL | re.MULTILINE)
 
 
-def docs_class(page, name):
-    """A class that a page of the manual defines, in under 30 lines."""
+def docs_code(page, name):
+    """The block in which a page of the manual defines a class."""
     (code,) = [code for code in blocks(f"docs/{page}", "python") if f"class {name}(" in code]
-    assert len(code.splitlines()) < 30
-    exec(code, names := {"__name__": "example"})
+    return code
+
+
+@functools.cache
+def docs_class(page, name):
+    exec(docs_code(page, name), names := {"__name__": "example"})
     return names[name]
 
 

@@ -16,7 +16,7 @@ import jupytext
 import numpy as np
 import pytest
 from nbclient import NotebookClient
-from support import CHECKOUT, assert_same_run, blocks, fit, summary
+from support import CHECKOUT, assert_same_run, blocks, docs_code, fit, summary
 
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.cli.main import main
@@ -160,3 +160,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    ("page", "name"), [("networks.md", "TanhMLP"), ("tasks.md", "Huber"), ("channels.md", "Nakagami")]
+)
+def test_a_class_of_ones_own_takes_under_30_lines(page, name):
+    assert len(docs_code(page, name).splitlines()) < 30

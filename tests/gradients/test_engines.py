@@ -108,7 +108,7 @@ def test_dropout_depends_on_the_seed_the_round_and_the_client_alone(name):
     assert torch.equal(torch.get_rng_state(), state)
     assert not torch.allclose(rows[0], rows[1])
     for clients in (range(1, 3), range(2, 3)):
-        torch.testing.assert_close(rows[clients.start :], engine_rows(engine, batches, clients), rtol=1e-12, atol=1e-14)
+        assert torch.equal(rows[clients.start :], engine_rows(engine, batches, clients))
     torch.testing.assert_close(rows, engine_rows(select_engine("loop", network, batches, 3, is_random=True), batches))
     batches.round_index += 1
     assert not torch.allclose(rows, engine_rows(engine, batches))

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 from baseband import simulate
-from radio_settings import EVEN_DISTANCES_M, GRADIENTS, example, make_layer
+from radio_settings import EVEN_DISTANCES_M, GRADIENTS, make_layer
+from support import docs_class
 
 from airfl_lightning import InputError
 from airfl_lightning.wireless import AirComp, BlindCombining, Channel, Combiner, Rician, UniformForcing
@@ -31,7 +32,7 @@ def test_uniform_forcing_gives_the_reference_divergences(rho, combiner, divergen
 def test_a_combiner_is_given_the_cost_that_the_layer_then_logs():
     costs = []
 
-    class Recording(example("schemes.md", "TowardsWeakest")):
+    class Recording(docs_class("schemes.md", "TowardsWeakest")):
         def combine(self, estimates, noise_weights, csi_weights):
             f = super().combine(estimates, noise_weights, csi_weights)
             gains = abs(np.einsum("ra,rka->rk", f.conj(), estimates)) ** 2

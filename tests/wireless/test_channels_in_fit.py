@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from radio_settings import complex_normals, example_code
-from support import CHECKOUT, FIT_EACH, assert_same_run, fit, metrics, summary, torchrun, weights
+from radio_settings import complex_normals
+from support import CHECKOUT, FIT_EACH, assert_same_run, docs_code, fit, metrics, summary, torchrun, weights
 
 from airfl_lightning.module import AirFLModule
 
@@ -48,7 +48,7 @@ def flags_of(channel):
 @pytest.fixture(autouse=True)
 def _files(_isolated, monkeypatch):
     np.savez("channel.npz", true=complex_normals(0, 12, 7))
-    Path("nakagami.py").write_text(example_code("channels.md", "Nakagami"))
+    Path("nakagami.py").write_text(docs_code("channels.md", "Nakagami"))
     monkeypatch.syspath_prepend(Path.cwd())
 
 

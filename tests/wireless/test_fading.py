@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 import pytest
 from baseband import correlations, gain_distribution
-from radio_settings import EVEN_DISTANCES_M, GRADIENTS, LAWS, assert_mean, complex_normals, example, make_layer
+from radio_settings import EVEN_DISTANCES_M, GRADIENTS, LAWS, assert_mean, complex_normals, make_layer
 from scipy import stats
+from support import docs_class
 
 from airfl_lightning import InputError
 from airfl_lightning.wireless import (
@@ -37,13 +38,13 @@ def test_every_law_has_its_distribution_and_meets_the_contract(law):
     errors = (true - correlation[:, None, None] * estimates) / np.sqrt(1 - correlation[:, None, None] ** 2)
     for client in EVERYONE:
         gains, error = abs(estimates[client]) ** 2, errors[client].ravel()
-        assert stats.kstest(gains.ravel(), gain_distribution(channel.fading, rho[client]).cdf).pvalue > 1e-4
-        assert stats.kstest(gains.mean(1), gain_distribution(channel.fading, rho[client], 2).cdf).pvalue > 1e-4
-        assert stats.kstest(abs(error) ** 2, "expon").pvalue > 1e-4
-        assert stats.kstest(np.angle(error), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-4
+        assert stats.kstest(gains.ravel(), gain_distribution(channel.fading, rho[client]).cdf).pvalue > 1e-3
+        assert stats.kstest(gains.mean(1), gain_distribution(channel.fading, rho[client], 2).cdf).pvalue > 1e-3
+        assert stats.kstest(abs(error) ** 2, "expon").pvalue > 1e-3
+        assert stats.kstest(np.angle(error), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
         assert_mean((error * estimates[client].ravel().conj()).real, 0)
     assert_mean((errors[0, :, 0] * errors[0, :, 1].conj()).real, 0)
-    assert abs(np.corrcoef(abs(estimates[:2, :, 0]))[0, 1]) < 4.5 / np.sqrt(4000)
+    assert abs(np.corrcoef(abs(estimates[:2, :, 0]))[0, 1]) < 4 / np.sqrt(4000)
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -57,9 +58,19 @@ def test_every_law_is_a_function_of_the_seed_and_the_round(law):
     assert not np.isin(in_order[8].estimates, in_order[7].estimates).any()
 
 
+def test_the_papers_channel_has_the_distributions_of_the_model():
+    count = 50_000
+    true, estimates = Channel(rho=0.6, subchannels=2).draw_fading(0, 1, count)
+    for draws in (true[:, 0], estimates[:, 1]):
+        assert stats.kstest(abs(draws) ** 2, "expon").pvalue > 1e-3
+        assert stats.kstest(np.angle(draws), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
+    assert abs(np.mean(true[:, 0] * estimates[:, 0].conj()) - 0.6) < 4 / np.sqrt(count)
+    assert abs(np.mean(true[:, 0] * true[:, 1].conj())) < 4 / np.sqrt(count)
+
+
 def test_clients_keep_their_distances_and_draws_as_more_are_added():
     channel = Channel(rho=0.6, subchannels=2)
-    assert stats.kstest(channel.draw_distances_m(0, 20_000), "uniform", (0, 500)).pvalue > 1e-3
+    assert stats.kstest(channel.draw_distances_m(0, 50_000), "uniform", (0, 500)).pvalue > 1e-3
     np.testing.assert_array_equal(channel.draw_distances_m(0, 3), channel.draw_distances_m(0, 9)[:3])
     np.testing.assert_array_equal(channel.draw_fading(0, 1, 3).true, channel.draw_fading(0, 1, 9).true[:3])
 
@@ -125,7 +136,7 @@ def test_bad_settings_are_refused_by_name(make, cause):
 
 
 def own_law(base=None, **methods):
-    return type("Mine", (base or example("channels.md", "Nakagami"),), methods)()
+    return type("Mine", (base or docs_class("channels.md", "Nakagami"),), methods)()
 
 
 def rayleigh_draws(self, generator, shape):
@@ -170,7 +181,7 @@ def test_a_law_without_a_density_runs_without_claims_and_without_a_mean_limit():
         make_layer("TruncatedInversion", "mean limit", fading=law)
 
 
-@pytest.mark.parametrize("base", [Rayleigh, Rician, example("channels.md", "Nakagami")])
+@pytest.mark.parametrize("base", [Rayleigh, Rician, docs_class("channels.md", "Nakagami")])
 def test_a_law_that_changes_its_parents_fading_claims_nothing(base):
     def weakened(self, round_index, clients):
         fading = base.fade(self, round_index, clients)

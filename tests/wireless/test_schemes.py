@@ -6,10 +6,12 @@ import torch
 from baseband import mse_objective, simulate
 from hypothesis import given
 from hypothesis import strategies as st
-from radio_settings import ACCEPTED, DOUBTED, GRADIENTS, SETTINGS, accepts, federation, make_layer
+from radio_settings import ACCEPTED, DOUBTED, EVEN_DISTANCES_M, GRADIENTS, SETTINGS, accepts, make_layer
 from support import SCHEMES
 
-from airfl_lightning import InputError
+from airfl_lightning import InputError, theory
+from airfl_lightning.base.federation import Federation
+from airfl_lightning.wireless import AirComp, Channel, MSEOptimal, RegularizedInversion
 from airfl_lightning.wireless.fading.base import Fading
 
 QUICK = ("plain", "subchannels", "weights and sampling", "antennas, Rayleigh")
@@ -25,13 +27,13 @@ def test_the_layer_equals_the_literal_simulation_and_keeps_the_budget(name, sett
     for round_index in range(1, 4 if name == "UniformForcing" else 8):
         reception = layer(GRADIENTS, round_index)
         estimate, ideal, shares = simulate(layer, GRADIENTS, round_index)
-        np.testing.assert_allclose(reception.estimate, estimate, rtol=1e-9, atol=1e-11)
+        np.testing.assert_allclose(reception.estimate, estimate, rtol=1e-9, atol=1e-12)
         assert reception.measured == pytest.approx(np.sum((estimate - ideal) ** 2), rel=1e-9, abs=1e-24)
         if shares is None:
             assert reception.power_shares is None
         else:
             np.testing.assert_allclose(reception.power_shares, shares, rtol=1e-9)
-            assert shares.max() <= 1 + 1e-9
+            assert shares.max() <= 1 + 1e-12
             assert reception.active_clients == np.count_nonzero(shares)
 
     is_unbiased = name == "Ideal" or (layer.scheme.unbiased and setting not in DOUBTED)
@@ -86,12 +88,22 @@ def test_a_round_has_the_same_bits_whatever_rounds_are_planned_with_it(name, set
     assert torch.equal(plan.weights, torch.from_numpy(together.weights[16]))
 
 
-@given(st.integers(0, 1000), st.floats(-90, 10), st.booleans())
+@given(st.integers(0, 1000), st.integers(1, 12), st.floats(-90, 10), st.booleans())
 @pytest.mark.slow
-def test_mse_optimal_control_is_no_worse_than_a_numerical_search(seed, noise_dbm, is_weighted):
-    layer = make_layer("MSEOptimal", noise_dbm=noise_dbm, **{"federation": federation()} if is_weighted else {})
-    link, estimates = layer.link, layer.channel.draw_fading(seed, 1, 5).estimates
+def test_mse_optimal_control_is_no_worse_than_a_numerical_search(seed, num_clients, noise_dbm, is_weighted):
+    layer = AirComp(Channel(noise_dbm=noise_dbm), scheme=MSEOptimal(), seed=seed)
+    sizes = np.linspace(3, 1, num_clients)
+    layer.prepare(num_clients, 11, Federation(sizes / sizes.sum(), num_clients, seed) if is_weighted else None)
+    link, estimates = layer.link, layer.channel.draw_fading(seed, 1, num_clients).estimates
     level = 1 / layer.scheme.precode(estimates, link).receiver_scale[0]
     terms = (np.sqrt(link.budget) * link.gains * abs(estimates))[:, 0], link.weights[:, 0], 11 * link.noise_w / 2
-    searched = min(mse_objective(c, *terms) for c in level * np.geomspace(1e-3, 1e3, 101))
+    searched = min(mse_objective(c, *terms) for c in level * np.geomspace(1e-3, 1e3, 301))
     assert mse_objective(level, *terms) <= searched * (1 + 1e-12)
+
+
+def test_the_regularized_scheme_logs_the_bound_of_its_design():
+    layer = AirComp(Channel(distances_m=EVEN_DISTANCES_M), scheme=RegularizedInversion())
+    reception = layer(torch.eye(10, dtype=torch.float64), 1)
+    assert reception.bound == pytest.approx(0.03708, rel=5e-4)
+    assert reception.expected == pytest.approx(float(reception.bound))
+    assert reception.bound < theory.bound(0.403, 0.9, 1.154, 10) / 1.7

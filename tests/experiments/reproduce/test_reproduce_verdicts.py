@@ -21,11 +21,15 @@ from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDE
 WOBBLE = np.tile([-1, 0.5, 0, 1, -0.5], 2)
 
 
+def predicted_bound(setting):
+    return ((setting.rho < 1) + 10 ** (setting.noise_dbm / 10)) / (setting.rho * setting.num_clients) ** 2
+
+
 def predicted_results(setting, seed):
     """What the paper expects. Seeds differ by far more than schemes do, which only pairing can see through."""
     jitter = 1e-3 * np.random.default_rng([seed, *repr(setting).encode()]).normal()
     if setting.study == "divergence":
-        bound = ((setting.rho < 1) + 10 ** (setting.noise_dbm / 10)) / (setting.rho * setting.num_clients) ** 2
+        bound = predicted_bound(setting)
         return {MEASURED: bound * (0.8 + 0.01 * WOBBLE[seed] + jitter), BOUND: bound, BOUND_PAPER: bound}
     accuracy = {"ideal": 0.83, "optimal": 0.81, "regularized": 0.82, "paper": 0.8}.get(setting.scheme, 0.79)
     if setting.scheme == ((0.1 if seed == 0 else 0.01) if setting.rho > 0.8 else 2.0):
@@ -78,6 +82,11 @@ def change_runs(name, change, **where):
         return replace(results, groups=groups)
 
     return apply
+
+
+def without_jitter(results):
+    """Divergences whose means and slopes are known exactly."""
+    return change_runs(MEASURED, lambda _, s, w: predicted_bound(s) * (0.8 + 0.01 * w), study="divergence")(results)
 
 
 def change_last(table, column, count, change):
@@ -202,15 +211,17 @@ def test_the_two_rates_in_k_exclude_each_other(predicted):
     blurred = divergence_times(lambda s, w: s.num_clients**w)(slower)
     verdicts = [verdict(results, "falls as 1/K.") for results in (slower, predicted, blurred)]
     assert [found.outcome for found in verdicts] == [HOLDS, FAILS, TIE]
-    assert [found.weakest.interval.mean for found in verdicts[:2]] == pytest.approx([-1, -2], abs=0.01)
+    exact = without_jitter(predicted)
+    verdicts = [verdict(r, "falls as 1/K.") for r in (divergence_times(lambda s, w: s.num_clients)(exact), exact)]
+    assert [found.weakest.interval.mean for found in verdicts] == pytest.approx([-1, -2])
 
 
 def test_each_bound_is_judged_on_its_own_column(predicted):
-    results = change_runs(BOUND_PAPER, lambda value, s, w: value / s.num_clients)(predicted)
+    results = change_runs(BOUND_PAPER, lambda value, s, w: value / s.num_clients)(without_jitter(predicted))
     printed = verdict(results, "Theorem 1:")
     assert (printed.outcome, verdict(results, "Theorem 1 corrected").outcome) == (FAILS, HOLDS)
     assert printed.weakest.label == "K = 320, ρ = 0.9, -40 dBm"
-    assert printed.weakest.interval.mean == pytest.approx(0.8 * 320, rel=0.01)
+    assert printed.weakest.interval.mean == pytest.approx(0.8 * 320)
 
 
 def test_the_papers_claims_are_judged_at_its_own_noise(predicted):
