@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from airfl_lightning.errors import InputError, StorageError
@@ -12,6 +12,15 @@ def refuse_files_as_folders(out: Path, *inner_folders: str) -> None:
     for folder in (*(out / name for name in inner_folders), out, *out.parents):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out = {out} is refused: {folder} is not a folder")
+
+
+def refuse_foreign_files(out: Path, names: Iterable[str], own: Collection[str], writer: str) -> None:
+    """Of the ``names`` that exist in ``out``, only those that an earlier ``writer`` made may be replaced."""
+    for name in names:
+        if name not in own and (out / name).exists():
+            raise InputError(
+                f"out = {out} is refused: it has a {name} that is not from a {writer}. Name another folder."
+            )
 
 
 @contextlib.contextmanager

@@ -72,7 +72,7 @@ def _against(study: Study, key: str, curves: Sequence[list[Setting]]) -> Figure:
         if not any(setting.divergence.mean for setting in curve):  # a logarithmic axis cannot show it
             label += ": no error"
         handles.append((handle, _label(label, 55)))
-    _scale(axes, sorted(ticks), [setting.divergence.mean for curve in curves for setting in curve])
+    _scale(axes, key, sorted(ticks), [setting.divergence.mean for curve in curves for setting in curve])
     axes.set(xlabel=AXIS_TITLES.get(key, figures.plain_text(key)), ylabel=_DIVERGENCE)
     over = "seeds" if study.has_several_seeds else "rounds"
     axes.set_title(f"Marks: simulated, 95% over {over}. Curves: closed form.", fontsize="small")
@@ -80,9 +80,10 @@ def _against(study: Study, key: str, curves: Sequence[list[Setting]]) -> Figure:
     return figure
 
 
-def _scale(axes: Axes, ticks: Sequence[float], divergences: Sequence[float]) -> None:
+def _scale(axes: Axes, key: str, ticks: Sequence[float], divergences: Sequence[float]) -> None:
     """Logarithmic where the values span a wide range."""
-    scale = "log" if ticks and ticks[0] > 0 and ticks[-1] >= 8 * ticks[0] else "linear"
+    is_wide = ticks and ticks[0] > 0 and ticks[-1] >= 8 * ticks[0]
+    scale = "log" if is_wide and not figures.is_in_decibels(key) else "linear"
     if len(ticks) <= _MAX_TICKS:
         figures.set_x_ticks(axes, ticks, scale)
     else:

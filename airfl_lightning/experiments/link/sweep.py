@@ -14,7 +14,7 @@ from airfl_lightning.experiments.link.simulation import Result, progress_bar, si
 from airfl_lightning.experiments.link.study import SEED_KEY, Study
 from airfl_lightning.experiments.results.files import csv_text, interval_cells
 from airfl_lightning.experiments.sweep.trials import naming_the_trial, trial_arguments
-from airfl_lightning.runs.storage import refuse_files_as_folders, write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, write_atomically, writing
 
 RECORD_FILE = "link.json"
 
@@ -64,6 +64,7 @@ def _write(study: Study, out: Path, earlier: Sequence[str]) -> dict[str, Any]:
         ]
         files["link-means.csv"] = csv_text(pooled).encode()
     files |= draw(study)
+    refuse_foreign_files(out, files, earlier, "sweep")
     record = {"files": list(files), "points": entries}
     with writing(out):
         for name in earlier:
@@ -81,6 +82,5 @@ def _earlier_files(out: Path) -> list[str]:
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         own = json.loads((out / RECORD_FILE).read_bytes())["files"]
         return [name for name in names if name in own]
-    if names:
-        raise InputError(f"out = {out} is refused: it has a {names[0]} that is not from a sweep. Name another folder.")
+    refuse_foreign_files(out, names, (), "sweep")
     return []

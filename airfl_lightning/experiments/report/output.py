@@ -8,7 +8,6 @@ from pathlib import Path
 from tqdm import tqdm
 
 from airfl_lightning import __version__
-from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.report.comparisons import compare_settings
 from airfl_lightning.experiments.report.curves import by_round, divergence_by_round
 from airfl_lightning.experiments.report.drawing import Plot
@@ -21,7 +20,7 @@ from airfl_lightning.experiments.results.figures import figure_files, paper_styl
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Study, group_runs, partition
 from airfl_lightning.experiments.results.tuning import Choice, tune
-from airfl_lightning.runs.storage import refuse_files_as_folders, write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, write_atomically, writing
 
 PAGE_FILE = "index.html"
 _GENERATOR = "airfl report"
@@ -36,7 +35,8 @@ def write_report(
 ) -> tuple[Study, list[Choice]]:
     """Compare the runs at or below ``roots``. Nothing is written until all of the report is ready."""
     earlier = _earlier_files(out)
-    _refuse_foreign_files(out, [PAGE_FILE, *TABLE_FILES], earlier)
+    refuse_files_as_folders(out, "figures")
+    refuse_foreign_files(out, [PAGE_FILE, *TABLE_FILES], earlier, "report")
     untuned = group_runs(runs.read_runs(roots))
     quantities = list_quantities(untuned.runs, columns, target_accuracy)
     if target_accuracy is not None:
@@ -63,7 +63,7 @@ def write_report(
     texts = {PAGE_FILE: page, **tables}
     # A folder's name need not be valid Unicode.
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | figures
-    _refuse_foreign_files(out, files, earlier)
+    refuse_foreign_files(out, files, earlier, "report")
 
     with writing(out):
         (out / "figures").mkdir(parents=True, exist_ok=True)
@@ -111,10 +111,3 @@ def _earlier_files(out: Path) -> set[str]:
         *TABLE_FILES,
         *re.findall(r'<a download href="(figures/[\w.-]+\.(?:pdf|png)|tuning\.csv)">', page),
     }
-
-
-def _refuse_foreign_files(out: Path, names: Iterable[str], earlier: set[str]) -> None:
-    refuse_files_as_folders(out, "figures")
-    for name in names:
-        if name not in earlier and (out / name).exists():
-            raise InputError(f"out = {out} is refused: it has a {name} that is not from a report. Name another folder.")

@@ -13,7 +13,7 @@ from airfl_lightning.base.keys import is_under
 from airfl_lightning.experiments.report import drawing
 from airfl_lightning.experiments.report.drawing import MAX_FIGURES, MAX_SERIES, Plot, Point
 from airfl_lightning.experiments.report.quantities import Quantity
-from airfl_lightning.experiments.results.figures import series_style
+from airfl_lightning.experiments.results.figures import is_in_decibels, series_style
 from airfl_lightning.experiments.results.groups import (
     ABSENT,
     THRESHOLD,
@@ -180,7 +180,7 @@ class _Trend:
             self._notes.append("Series are nudged apart sideways.")
 
         values = sorted({point.position for point in self._points})
-        if values and values[0] > 0 and not key.endswith(("_dbm", "_db")) and drawing.suits_log_axis(values):
+        if values and values[0] > 0 and not is_in_decibels(key) and drawing.suits_log_axis(values):
             axes.set_xscale("log")
         elif key != THRESHOLD and _can_be_ticks(values):
             axes.set_xticks(values, map(value_text, values))

@@ -58,6 +58,11 @@ def draw_means(
     return axes.errorbar(*((means, positions) if sideways else (positions, means)), **style).lines[0]
 
 
+def is_in_decibels(key: str) -> bool:
+    """Such a key is logarithmic already, so its axis stays linear."""
+    return key.endswith(("_dbm", "_db"))
+
+
 def set_x_ticks(axes: Axes, ticks: Iterable[float], scale: str = "log", **options: Any) -> None:
     """Label these values in plain digits, and no others."""
     axes.set_xscale(scale, **options)

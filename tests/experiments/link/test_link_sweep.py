@@ -82,6 +82,21 @@ def test_a_sweep_replaces_its_own_files_and_no_others(capsys):
     assert "not from a sweep" in refusal(capsys, *sweep_file({"model.scheme": ["Ideal"]}), command="link")
 
 
+def test_a_users_file_is_kept_when_a_later_sweep_wants_its_name(capsys, drawn):
+    link(*sweep_file({"seed_everything": [0]}))
+    Path("out/link-means.csv").write_text("mine")
+    line = refusal(capsys, *sweep_file({"seed_everything": [0, 1]}), command="link")
+    assert "link-means.csv that is not from a sweep" in line
+    assert Path("out/link-means.csv").read_text() == "mine"
+    assert len(table("link.csv")) == 1
+
+
+@pytest.mark.parametrize(("key", "scale"), [("model.channel.noise_dbm", "linear"), ("data.num_clients", "log")])
+def test_a_wide_range_gets_a_logarithmic_axis_unless_it_is_in_decibels(drawn, key, scale):
+    link(*sweep_file({key: [1, 3, 10]}))
+    assert drawn[f"link-{key.rpartition('.')[2]}"].axes[0].get_xscale() == scale
+
+
 def test_a_bad_point_is_refused_before_any_runs(capsys):
     assert "model.channel.antennas=2" in refusal(
         capsys, *sweep_file({"model.channel.antennas": [1, 2]}), command="link"
