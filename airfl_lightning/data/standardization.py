@@ -17,7 +17,7 @@ def _blocks(inputs: np.ndarray) -> list[np.ndarray]:
 
 
 def are_whole(inputs: np.ndarray) -> bool:
-    return inputs.dtype.kind != "f" or not any((block % 1).any() for block in _blocks(inputs))
+    return inputs.dtype.kind != "f" or not any((block - np.trunc(block)).any() for block in _blocks(inputs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import fmean
 from typing import Any
 
@@ -31,7 +32,7 @@ class Choice:
         has_target = any(group.has(ROUNDS_TO_TARGET) for group in self.candidates)
         return ROUNDS_TO_TARGET if has_target else self.candidates[0].ended[0].metric
 
-    @property
+    @cached_property
     def best(self) -> Group:
         """The fewest seeds without a finite score, then the best mean of the others. The task's metric breaks a tie.
 
