@@ -31,6 +31,15 @@ def indices_on(indices: np.ndarray, like: Tensor) -> Tensor:
     return to_device(indices, like.new_empty(0, dtype=torch.int64))
 
 
+def block_starts(blocks: np.ndarray, num_blocks: int, dimension: int) -> np.ndarray:
+    """The first entry of each of these blocks, where entry i of d lies in block ⌊i S / d⌋.
+
+    >>> block_starts(np.arange(4), 3, 10)
+    array([ 0,  4,  7, 10])
+    """
+    return -(-blocks * dimension // num_blocks)
+
+
 @contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """No graph, and no autocast: norms and sums keep their precision under ``bf16-mixed``."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.tensors import indices_on
+from airfl_lightning.base.tensors import block_starts, indices_on
 
 
 class Part(ABC):
@@ -137,7 +137,7 @@ class ClientGradients:
         """Each part with its entries, the blocks that they touch, and those blocks' edges within the part."""
         for entries, part in self._parts:
             first, last = (entry * num_blocks // self._dimension for entry in (entries.start, entries.stop - 1))
-            edges = -(-np.arange(first, last + 2) * self._dimension // num_blocks)
+            edges = block_starts(np.arange(first, last + 2), num_blocks, self._dimension)
             edges[0], edges[-1] = entries.start, entries.stop
             yield entries, part, slice(first, last + 1), edges - entries.start
 

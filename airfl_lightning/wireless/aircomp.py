@@ -21,7 +21,7 @@ from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.radio import Radio
 from airfl_lightning.wireless.reception import Reception
 from airfl_lightning.wireless.round_plan import Planner, RoundPlan, plan_rounds
-from airfl_lightning.wireless.schemes.base import Scheme, overrides
+from airfl_lightning.wireless.schemes.base import Scheme, overrides, scheme_refusal
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
 from airfl_lightning.wireless.superposition import Superposition, spread_over_entries
 
@@ -188,9 +188,10 @@ class AirComp(nn.Module):
             return None
         shares = sent / symbol_energy.clamp(min=torch.finfo(sent.dtype).tiny)
         if self._codec.encodes and may_read(shares, round_index) and shares.max() > 1 + _SYMBOL_ROUNDING:
-            raise InputError(
-                f"model.scheme = {type(self.scheme).__name__} is refused: its symbols spend {shares.max():.4g} times "
-                "the budget. `encode` must not lengthen a gradient, unless `symbol_bound` gives the largest norm"
+            raise scheme_refusal(
+                self.scheme,
+                f"its symbols spend {shares.max():.4g} times "
+                "the budget. `encode` must not lengthen a gradient, unless `symbol_bound` gives the largest norm",
             )
         return shares
 

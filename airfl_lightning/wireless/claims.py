@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from airfl_lightning.errors import InputError
 from airfl_lightning.theory.gains import RayleighGains
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.medium import Medium
-from airfl_lightning.wireless.schemes.base import Scheme, handled_by, overrides, vouches_for
+from airfl_lightning.wireless.schemes.base import Scheme, handled_by, overrides, scheme_refusal, vouches_for
 
 
 class Claims:
@@ -75,9 +74,10 @@ def _stated_variances(scheme: Scheme, link: Link) -> np.ndarray | None:
     if variances is None:
         return None
     if np.shape(np.squeeze(variances)) not in ((), (link.num_clients,)):
-        raise InputError(
-            f"model.scheme = {type(scheme).__name__} is refused: `xi_variances` has the shape {np.shape(variances)}, "
-            f"but it must be one number, or one for each of the {link.num_clients} clients"
+        raise scheme_refusal(
+            scheme,
+            f"`xi_variances` has the shape {np.shape(variances)}, "
+            f"but it must be one number, or one for each of the {link.num_clients} clients",
         )
     return np.full(link.num_clients, np.squeeze(variances), dtype=float)
 

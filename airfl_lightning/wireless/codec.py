@@ -22,7 +22,7 @@ class Codec:
 
     def encode(self, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
         if not self._is_random:
-            return self.scheme.encode(rows.clone()) if self.encodes else rows
+            return self.scheme.encode(rows.clone())
         symbols = []
         for client, row in zip(clients.tolist(), rows.clone().split(1), strict=True):
             with seeded_globals(torch_seed(self._seed, Purpose.ENCODING, round_index, client), rows.device):

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from airfl_lightning.errors import InputError
 from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.schemes.base import Scheme, scheme_refusal
 from airfl_lightning.wireless.transmissions import Transmissions
 
 _STANDARD_ERRORS = 5
@@ -14,7 +14,7 @@ _FEWEST_ROUNDS = 30
 _UNSEEN_SILENCES = 12
 
 
-def check_mean_power(name: str, trial: Iterable[Transmissions], link: Link, block_sizes: np.ndarray) -> None:
+def check_mean_power(scheme: Scheme, trial: Iterable[Transmissions], link: Link, block_sizes: np.ndarray) -> None:
     """Refuse the scheme if independent rounds show one client, or the mean of all, clearly above the limit."""
     # The count, the sum and the sum of squares. The last column is for the mean of a round's clients, which shows
     # an excess where each client is drawn too rarely.
@@ -30,8 +30,9 @@ def check_mean_power(name: str, trial: Iterable[Transmissions], link: Link, bloc
     at_least = (means * (1 - _UNSEEN_SILENCES / counts) - _STANDARD_ERRORS * errors) * (counts >= _FEWEST_ROUNDS)
     if at_least[worst := at_least.argmax()] > link.mean_share:
         who = f"client {worst}" if worst < link.num_clients else "the average client"
-        raise InputError(
-            f"model.scheme = {name} is refused: it lists 'mean_limit' in `handles`, but in a trial {who} spends "
+        raise scheme_refusal(
+            scheme,
+            f"it lists 'mean_limit' in `handles`, but in a trial {who} spends "
             f"{means[worst] / link.mean_share:.3g} times model.power.mean_w. Keep the mean of |beta|² at or below "
-            "link.mean_share * link.budget"
+            "link.mean_share * link.budget",
         )

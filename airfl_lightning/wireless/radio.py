@@ -9,7 +9,7 @@ import numpy as np
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.federation import Federation
-from airfl_lightning.errors import InputError
+from airfl_lightning.base.tensors import block_starts
 from airfl_lightning.theory.gains import RAYLEIGH
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
@@ -19,7 +19,7 @@ from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.mean_power import check_mean_power
 from airfl_lightning.wireless.medium import Medium
 from airfl_lightning.wireless.power import PowerBudget
-from airfl_lightning.wireless.schemes.base import AnyPrecoding, Scheme
+from airfl_lightning.wireless.schemes.base import AnyPrecoding, Scheme, scheme_refusal
 from airfl_lightning.wireless.schemes.built_in import BUILT_IN
 from airfl_lightning.wireless.schemes.rules import check_setting, precode_rounds, stack_checked
 from airfl_lightning.wireless.transmissions import Transmissions
@@ -47,16 +47,17 @@ class Radio:
         _check_size(channel, fading_clients, dimension)
         draws = federation.clients_per_round * channel.subchannels * channel.antennas
         self.rounds_at_once = max(1, min(_MAX_ROUNDS_AT_ONCE, _MAX_DRAWS_AT_ONCE // draws))
-        self.block_sizes = np.diff(-(-np.arange(channel.subchannels + 1) * dimension // channel.subchannels))
+        self.block_sizes = np.diff(block_starts(np.arange(channel.subchannels + 1), channel.subchannels, dimension))
 
         self.link = _make_link(channel, power, self.medium, seed, federation, dimension)
         check_setting(scheme, self.link, self.medium)
         scheme.prepare(self.link)
         self.claims = Claims(scheme, self.link, self.medium)
         if not np.array_equal(self.transmit(range(1)).weights, self.transmit(range(1)).weights):
-            raise InputError(
-                f"model.scheme = {type(scheme).__name__} is refused: `precode` gave two answers for the "
-                "same estimates, so a run could be neither repeated nor shared among processes"
+            raise scheme_refusal(
+                scheme,
+                "`precode` gave two answers for the same estimates, so a run could be neither repeated nor shared "
+                "among processes",
             )
         if self.link.mean_share < 1 and scheme.over_the_air and type(scheme) not in BUILT_IN:
             self._try_mean_power(channel, seed, max(1, min(_TRIAL_ROUNDS, _MAX_FADING_DRAWS // draws)))
@@ -66,7 +67,7 @@ class Radio:
         if isinstance(channel.fading, Rayleigh):  # slow fading has the same mean, and would take longer to show it
             trial.medium = replace(channel, fading=None).place(seed, self.link.num_clients)
         sent = (trial.transmit(rounds[first : first + step]) for first in rounds[::step])
-        check_mean_power(type(self.scheme).__name__, sent, self.link, self.block_sizes)
+        check_mean_power(self.scheme, sent, self.link, self.block_sizes)
 
     def transmit(self, rounds: range) -> Transmissions:
         """A round's numbers do not depend on the rounds that come with it."""

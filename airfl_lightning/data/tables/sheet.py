@@ -3,7 +3,6 @@
 pandas is not used: it would guess where we refuse, and its errors do not name a cell.
 """
 
-import codecs
 import csv
 import itertools
 import re
@@ -12,15 +11,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
+from airfl_lightning.base.text import marked_encoding
 from airfl_lightning.data.arrays import Refusal
 
-# UTF-32's mark begins like UTF-16's, so it comes first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # The first wins a tie: decimal commas can make a comma look like the separator, but not the other way round.
 _SEPARATORS = "\t;|,"
 _LINES_TO_INSPECT = 200
@@ -50,7 +43,7 @@ class Sheet:
         self._path = path
         with path.open("rb") as file:
             start = file.read(4)
-        self._encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), "utf-8-sig")
+        self._encoding = marked_encoding(start) or "utf-8-sig"
         with self._open() as file:
             lines = list(itertools.islice(filter(str.strip, file), _LINES_TO_INSPECT))
         self.separator = max(_SEPARATORS, key=lambda separator: _plausibility(lines, separator))

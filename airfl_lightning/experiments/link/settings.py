@@ -13,10 +13,10 @@ from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
-from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS, refuse_what_needs_data, split_off_training
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Scheme
 from airfl_lightning.wireless.radio import Radio
+from airfl_lightning.wireless.schemes.base import scheme_refusal
 
 # The size of the network that `fit` trains by default, 784-200-200-10.
 DEFAULT_DIMENSION = 199_210
@@ -98,9 +98,10 @@ class Point:
         layer = AirComp(model.channel, model.power, model.scheme, seed)
         layer.prepare(total, dimension, Federation(np.full(total, 1 / total), drawn, seed))
         if not layer.radio.claims.is_linear:
-            raise InputError(
-                f"model.scheme = {type(model.scheme).__name__} is refused: it encodes or decodes the entries, so its "
-                "error depends on the gradients, and link has none. Measure it with fit."
+            raise scheme_refusal(
+                model.scheme,
+                "it encodes or decodes the entries, so its error depends on the gradients, and link has none. "
+                "Measure it with fit.",
             )
         return layer.radio
 

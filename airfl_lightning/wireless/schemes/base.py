@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from airfl_lightning.errors import InputError
 from airfl_lightning.wireless.inheritance import knows_about
 from airfl_lightning.wireless.link import Link
 
@@ -111,6 +112,10 @@ class Scheme(ABC):
     def decode(self, received: Tensor) -> Tensor:
         """The server's half: the scaled real part [d] to the update direction [d]."""
         return received
+
+
+def scheme_refusal(scheme: Scheme, reason: str) -> InputError:
+    return InputError(f"model.scheme = {type(scheme).__name__} is refused: {reason}")
 
 
 def overrides(scheme: Scheme, method: str) -> bool:
