@@ -45,14 +45,14 @@ BEYOND_VMAP = {"embedding scaled by frequency", "dropout on a transposed view"}
 )
 def test_every_engine_equals_autograd_on_generated_networks(names, num_clients, batch_size, local_steps, per_chunk):
     network, probe = build(*(BLOCKS[name] for name in names)), Batches(num_clients, batch_size)
-    for engine_name in ENGINES:
+    for engine_name in ("auto", *ENGINES):
         try:
             engine = select_engine(
                 engine_name, network, probe, num_clients, **options_for(*names, local_steps=local_steps)
             )
         except InputError:
             assert set(names) & (BEYOND_VMAP if engine_name == "vmap" else set(OTHERS))
-            assert engine_name != "loop"
+            assert engine_name not in ("auto", "loop")
         else:
             engine.clients_per_chunk = min(engine.clients_per_chunk, per_chunk)
             assert_exact(engine, Batches(num_clients, batch_size, seed=1))

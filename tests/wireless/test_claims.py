@@ -47,6 +47,7 @@ LINEAR = [name for name in SCHEMES if name not in ("OneBitMajorityVote", "Ideal"
         ("TruncatedInversion", "phase error"),
         ("RegularizedInversion", "Rician, everything"),
         ("RegularizedInversion", "misjudged"),
+        ("RegularizedInversion", "subchannels"),
         ("UniformForcing", "antennas, Rician"),
         ("BlindCombining", "antennas, Rayleigh"),
         ("CappedInversion", "plain"),

@@ -24,7 +24,7 @@ def quick_on_few(pairs):
 @pytest.mark.parametrize(("name", "setting"), quick_on_few(ACCEPTED))
 def test_the_layer_equals_the_literal_simulation_and_keeps_the_budget(name, setting):
     layer = make_layer(name, setting)
-    for round_index in range(1, 4 if name == "UniformForcing" else 8):
+    for round_index in range(1, 4 if name == "UniformForcing" else 12):
         reception = layer(GRADIENTS, round_index)
         estimate, ideal, shares = simulate(layer, GRADIENTS, round_index)
         np.testing.assert_allclose(reception.estimate, estimate, rtol=1e-9, atol=1e-12)

@@ -80,17 +80,25 @@ def test_only_keys_that_decide_the_numbers_and_the_length_tell_settings_apart(fi
 
 def test_comparisons_are_paired_by_seed(figures):
     # The seeds differ by far more than the settings do, so unpaired intervals would overlap.
-    base, better = [0.50, 0.70, 0.90, 0.60], [0.52, 0.721, 0.919]
-    write_seeds("a", base, [1.0, 10.0, 100.0, 5.0], rho=0.5)
-    write_seeds("b", better, [0.5, 5.2, 48.0], rho=0.9)
+    base, better = [0.60, 0.50, 0.70, 0.90], [0.52, 0.721, 0.919]
+    write_seeds("a", base, [5.0, 1.0, 10.0, 100.0], rho=0.5)
+    for seed, scores in enumerate(zip(better, [0.5, 5.2, 48.0], strict=True), 1):  # so pairing by order would fail
+        write_run(f"b{seed}", seed, *scores, rho=0.9)
     report()
     (row,) = table("comparisons")
     assert [row[name] for name in ("setting_a", "setting_b", "keys", "seeds")] == ["2", "1", RHO, "3"]
-    truth = stats.ttest_rel(better, base[:3]).confidence_interval()
+    truth = stats.ttest_rel(better, base[1:]).confidence_interval()
     assert interval(row, "val/accuracy_difference") == pytest.approx([0.02, *truth])
     assert interval(row, "divergence/measured_ratio") == pytest.approx(np.exp(t_interval(np.log([0.5, 0.52, 0.48]))))
     assert (row["val/accuracy_verdict"], row["divergence/measured_verdict"]) == ("higher", "lower")
     assert row["note"] == "1 unpaired"
+
+
+def test_runs_without_a_common_seed_are_not_compared(figures):
+    write_run("a", 0, rho=0.5)
+    write_run("b", 1, rho=0.9)
+    report()
+    assert (len(table("settings")), table("comparisons")) == (2, [])
 
 
 @pytest.mark.parametrize(

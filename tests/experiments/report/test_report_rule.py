@@ -39,6 +39,7 @@ def test_there_is_no_verdict_while_a_seed_has_not_ended(figures, status):
     report()
     (pair,) = table("comparisons")
     assert (pair["val/accuracy_verdict"], pair["note"]) == ("undecided", "a seed has not ended; 1 unpaired")
+    assert table("settings")[1]["left_out"] == f"1 {'killed' if status == 'running' else status}"
 
 
 def test_a_diverged_run_counts_as_a_guess_and_leaves_no_other_mean(figures):
@@ -52,6 +53,8 @@ def test_a_diverged_run_counts_as_a_guess_and_leaves_no_other_mean(figures):
     assert interval(pair, "val/accuracy_difference") == pytest.approx(t_interval([-0.4, -0.401, 0.42]))
     assert (pair["val/accuracy_verdict"], pair["divergence/measured_verdict"]) == ("tie", "undecided")
     assert pair["note"] == "a seed diverged; a seed has no value"
+    assert "1 diverged" in Page().text
+    assert any("1 diverged" in entry for entry in legend(figures["accuracy-by-round"]))
 
     own = np.array([0.95 / 3, 2 * 0.95 / 3, 0.1, 0.1])
     assert has_line(figures["accuracy-by-round"], [1, 2, 3, 4], 100 * (own + 1.811 * np.arange(1, 5) / 4) / 3)

@@ -10,6 +10,7 @@ import pytest
 import torch
 from support import metrics, read_csv, summary
 
+from airfl_lightning import theory
 from airfl_lightning.cli import reproduce
 from airfl_lightning.cli.main import main
 from airfl_lightning.errors import InputError
@@ -58,6 +59,12 @@ def test_smoothness_is_the_largest_curvature_that_softmax_regression_can_have():
     smoothness = softmax_smoothness(inputs, weights)
     assert smoothness / 1.01 < curvature(np.zeros(10)) <= smoothness  # attained by two equally likely classes
     assert max(curvature(generator.normal(size=15)) for _ in range(5)) < smoothness
+
+
+def test_the_monte_carlo_is_held_to_lemma_2():
+    rows = untrained.simulate_xi(batches=1, batch_size=10)
+    expected = [theory.xi_variance(row.threshold, row.rho) for row in rows.itertuples()]
+    assert list(rows["closed_form_variance"]) == pytest.approx(expected)
 
 
 def test_the_monte_carlo_sees_a_fault_in_the_scheme(monkeypatch):

@@ -113,8 +113,9 @@ def accuracy_plus(shift, spread=0.0, **where):
 
 
 def norms_times(factor, spread=0.0):
-    factors = np.repeat(factor + spread * WOBBLE[:5], 3)
-    return change_last("convergence", "mean_squared_gradient_norm", 15, lambda norms: norms * factors)
+    factors = np.ones((5, 3))
+    factors[:, -1] = factor + spread * WOBBLE[:5]  # at the last T only
+    return change_last("convergence", "mean_squared_gradient_norm", 15, lambda norms: norms * factors.ravel())
 
 
 def bound_case(claim):
@@ -155,7 +156,7 @@ CASES = {
     "convexity": (
         "Theorem 3",
         change_last("objectives", "objective", 101, lambda values: values * (1 + 0.05 * (np.arange(101) == 50))),
-        change_last("objectives", "objective", 101, np.ones_like),
+        change_last("objectives", "objective", 101, lambda _: 1 + np.geomspace(1e-4, 10, 101)),
     ),
     "lower threshold": (
         "calls for a lower threshold",
