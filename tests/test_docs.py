@@ -1,9 +1,6 @@
 """The manual's examples run, and its tables match the code."""
 
-import contextlib
 import importlib
-import io
-import json
 import os
 import re
 import shlex
@@ -15,6 +12,7 @@ from pathlib import Path
 import jupytext
 import numpy as np
 import pytest
+from link_support import link
 from nbclient import NotebookClient
 from support import CHECKOUT, assert_same_run, blocks, docs_code, fit, summary
 
@@ -102,12 +100,11 @@ def test_the_notebook_runs(monkeypatch):
     assert "SoftInversion" in Path("reports/compare/index.html").read_text()
 
     # What the tutorial tells its reader to check.
-    printed = io.StringIO()
     monkeypatch.syspath_prepend(Path.cwd())
-    for scheme in ("TruncatedInversion", "soft.SoftInversion"):
-        with contextlib.redirect_stdout(printed):
-            main(["link", "--model.channel.rho=0.7", "--model.power.mean_w=0.01", f"--model.scheme={scheme}", "--json"])
-    truncated, soft = map(json.loads, printed.getvalue().splitlines())
+    truncated, soft = (
+        link("--model.channel.rho=0.7", "--model.power.mean_w=0.01", f"--model.scheme={scheme}")
+        for scheme in ("TruncatedInversion", "soft.SoftInversion")
+    )
     assert soft["divergence_high"] < truncated["divergence_low"]
     assert (abs(np.subtract(soft["mean_xi"], 1)) < 2 * np.subtract(soft["mean_xi_high"], soft["mean_xi"])).all()
     assert soft["largest_mean_power"] == pytest.approx(0.1, rel=0.02)

@@ -1,13 +1,12 @@
 import random
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from data_files import write_images, write_module
+from support import airfl
 
 from airfl_lightning import InputError
 from airfl_lightning.data.datasets import load_dataset
@@ -115,7 +114,5 @@ def test_processes_whose_function_gives_them_different_data_are_refused(monkeypa
     body = "return [(x + numpy.random.default_rng().random(), y) for x, y in whole]"
     write_module("own_data", f"{PREAMBLE}    {body}\n", monkeypatch)
     flags = "--data.dataset=own_data.load --data.num_clients=2 --trainer.devices=2 --trainer.max_steps=2 --run_dir=run"
-    command = [sys.executable, "-m", "airfl_lightning", "fit", "--trainer.accelerator=cpu", *flags.split()]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
-    assert result.returncode == 2, result.stderr
+    result = airfl("fit", "--trainer.accelerator=cpu", *flags.split(), status=2)
     assert "the processes have loaded different data" in result.stderr

@@ -2,12 +2,11 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import pytorch_lightning as pl
 from pytorch_lightning.utilities import rank_zero_only
-from support import fit, metrics, summary
+from support import fit, metrics, refusal, summary
 
 from airfl_lightning.runs.launch import cluster_environment
 
@@ -43,9 +42,7 @@ def slurm(monkeypatch):
 def test_tasks_that_do_not_fit_the_trainer_are_refused(tiny, slurm, monkeypatch, capsys, variables, flags, message):
     slurm(variables)
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    fit("run", *tiny, *flags, status=2)
-    assert message in capsys.readouterr().err
-    assert not Path("run").exists()
+    assert message in refusal(capsys, *tiny, *flags, "--run_dir=run")
 
 
 @pytest.mark.parametrize(

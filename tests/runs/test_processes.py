@@ -22,7 +22,6 @@ VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
     "an idle rank": ["--data.num_clients=1"],
     "convergence": ["--trainer.callbacks+=ConvergenceMonitor", "--checkpoint.every_s=0"],
 }
-# One launch serves many runs, because the imports take longer than any of them.
 
 
 def assert_agree(one, other):

@@ -8,6 +8,7 @@ import numpy as np
 import own_networks
 import pytest
 import torch
+from data_files import write_module
 from own_classes import Small
 from support import fit, make_trainer, metrics, refusal, summary, weights
 
@@ -65,9 +66,7 @@ def test_an_error_in_a_users_class_has_its_own_message_and_line(tiny, name, mess
 @pytest.mark.parametrize("key", ["model.network", "model.scheme", "trainer.callbacks+"])
 @pytest.mark.slow
 def test_an_error_in_a_users_file_has_its_own_message_and_line(tiny, key, code, cause, capsys, monkeypatch):
-    Path("broken.py").write_text(f"\n{code}\n")
-    monkeypatch.syspath_prepend(Path.cwd())
-    monkeypatch.setattr("sys.dont_write_bytecode", True)
+    write_module("broken", f"\n{code}\n", monkeypatch)
     line = refusal(capsys, *tiny, f"--{key}=broken.Mine")
     assert cause in line
     assert "(broken.py, line 2)" in line

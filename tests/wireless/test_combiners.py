@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from radio_settings import complex_normals
 from semidefinite import semidefinite_bound
 from threadpoolctl import threadpool_limits
 
@@ -12,13 +13,9 @@ from airfl_lightning.wireless.combiners import CSIAware, MaxMin
 SNRS = 0.1 * np.arange(50.0, 501, 50) ** -2.2 / 1e-7
 
 
-def rayleigh(seed, *shape):
-    return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
-
-
 def problems(seed, count, clients, antennas):
     noise, csi = np.random.default_rng([seed, 1]).random((2, count, clients))
-    return rayleigh(seed, count, clients, antennas), noise**2.2, csi / clients
+    return complex_normals(seed, count, clients, antennas), noise**2.2, csi / clients
 
 
 def cost(combiners, estimates, noise, csi):
@@ -35,7 +32,7 @@ def two_client_optimum(vectors):
 
 @pytest.mark.parametrize("antennas", [2, 8, pytest.param(256, marks=pytest.mark.slow)])
 def test_max_min_reaches_the_closed_form_for_two_clients(antennas):
-    estimates = rayleigh(antennas, 200, 2, antennas)
+    estimates = complex_normals(antennas, 200, 2, antennas)
     noise = 10 ** (np.random.default_rng(0).uniform(-1, 1, (200, 2)) * np.linspace(0, 4, 200)[:, None])
     reached = 1 / cost(MaxMin().combine(estimates, noise, noise), estimates, noise, 0)
     ratios = reached / two_client_optimum(estimates / np.sqrt(noise)[..., None])
@@ -44,14 +41,14 @@ def test_max_min_reaches_the_closed_form_for_two_clients(antennas):
 
 
 def test_the_semidefinite_bound_is_tight_for_two_clients():
-    vectors = rayleigh(0, 20, 2, 4) * np.array([[1], [1.5]])
+    vectors = complex_normals(0, 20, 2, 4) * np.array([[1], [1.5]])
     np.testing.assert_allclose(semidefinite_bound(vectors), two_client_optimum(vectors), rtol=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("antennas", [4, 8])
 def test_max_min_stays_just_below_the_semidefinite_bound(antennas):
-    estimates, noise = rayleigh(1, 200, 10, antennas), np.tile(1 / SNRS, (200, 1))
+    estimates, noise = complex_normals(1, 200, 10, antennas), np.tile(1 / SNRS, (200, 1))
     reached = 1 / cost(MaxMin().combine(estimates, noise, noise), estimates, noise, 0)
     gaps = 1 - reached / semidefinite_bound(estimates * np.sqrt(SNRS)[:, None])
     print(f"M = {antennas}: the median gap is {np.median(gaps):.2%}, and the mean {gaps.mean():.2%}")

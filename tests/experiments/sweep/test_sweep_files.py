@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 from scipy import stats
-from support import CHECKOUT
+from support import CHECKOUT, refusal
 from sweep_support import write_sweep
 
 from airfl_lightning.cli.main import main
@@ -194,9 +194,7 @@ def test_a_random_search_keeps_its_draws_when_it_grows():
 )
 def test_a_bad_file_is_refused_by_name(content, message, capsys):
     Path("sweep.yaml").write_text(content)
-    assert main(["sweep", "sweep.yaml", "--out=out"]) == 2
-    assert message in capsys.readouterr().err
-    assert not Path("out").exists()
+    assert message in refusal(capsys, "sweep.yaml", "--out=out", command="sweep")
 
 
 @pytest.mark.parametrize(
@@ -226,9 +224,7 @@ def test_a_bad_file_is_refused_by_name(content, message, capsys):
 )
 def test_a_bad_parameter_is_refused_by_name(parameters, message, capsys):
     Path("sweep.yaml").write_text(f"method: grid\nparameters: {{{parameters}}}")
-    assert main(["sweep", "sweep.yaml", "--out=out"]) == 2
-    assert message in capsys.readouterr().err
-    assert not Path("out").exists()
+    assert message in refusal(capsys, "sweep.yaml", "--out=out", command="sweep")
 
 
 @pytest.mark.parametrize(
@@ -246,6 +242,4 @@ def test_a_bad_parameter_is_refused_by_name(parameters, message, capsys):
 )
 def test_bad_flags_are_refused_by_name(arguments, message, capsys):
     write_sweep([], {"seed_everything": [0, 1]})
-    assert main(["sweep", *arguments.split()]) == 2
-    assert message in capsys.readouterr().err
-    assert not Path("out").exists()
+    assert message in refusal(capsys, *arguments.split(), command="sweep")

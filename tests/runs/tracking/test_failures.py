@@ -97,9 +97,7 @@ def test_a_name_that_wandb_would_refuse_is_refused_before_training(
 ):
     for name, value in environment.items():
         monkeypatch.setenv(name, value)
-    support.fit("run", *tracked, *flags, status=2)
-    assert message in capsys.readouterr().err
-    assert not Path("run").exists()
+    assert message in support.refusal(capsys, *tracked, *flags, "--run_dir=run")
     support.fit("run", *tracked, *flags, "--wandb.mode=disabled", "--trainer.max_steps=1")
 
 
