@@ -1,4 +1,4 @@
-"""The failures that are reported as a message, without a traceback."""
+"""The failures that are reported as a message, without a traceback, and the doubts that stay with a result."""
 
 
 class InputError(ValueError):
@@ -11,6 +11,10 @@ class DivergedError(ArithmeticError):
 
 class StorageError(RuntimeError):
     """The machine let a run down: a file could not be written, or memory ran out."""
+
+
+class ResultWarning(UserWarning):
+    """The run goes on, but its result may be wrong or may mislead."""
 
 
 def first_line(error: BaseException) -> str:
