@@ -21,8 +21,8 @@ from airfl_lightning.data.loaders import HeldOut
 from airfl_lightning.data.rounds import RoundBatch
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import DivergedError, InputError
+from airfl_lightning.gradients.choice import ENGINE_NAMES
 from airfl_lightning.gradients.engine import Engine
-from airfl_lightning.gradients.selection import ENGINE_NAMES
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
 from airfl_lightning.tasks import Classification, Task

@@ -13,7 +13,7 @@ from airfl_lightning.base.checks import Range
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.errors import InputError
-from airfl_lightning.gradients.selection import select_engine
+from airfl_lightning.gradients.choice import select_engine
 from airfl_lightning.gradients.statistics import maintained_buffers
 from airfl_lightning.networks import Network
 from airfl_lightning.networks.finetuning import freeze, load_weights
