@@ -53,7 +53,18 @@ class Checkpointing:
     """
 
     def __init__(self, module: "AirFLModule", is_whole: bool, has_default_network: bool) -> None:
-        model, seed = describe(module), module.seed
+        layer = module.aircomp
+        arguments = {
+            "network": module.network,
+            "task": module.task,
+            "channel": layer.channel,
+            "power": layer.power,
+            "scheme": layer.scheme,
+            "learning_rate": module.learning_rate,
+            "local_steps": module.local_steps,
+            "frozen": module.preparation.frozen,
+        }
+        model, seed = describe(arguments), module.seed
         self.extras: Callable[[], dict[str, Any]] = dict
         self._settings = flat_settings(model, seed)
         self._rebuilding = {"hyper_parameters": rebuildable(model) | {"seed": seed}} if is_whole else {}

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from numbers import Real
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -12,30 +12,19 @@ from torch import nn
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.wireless import Rayleigh
 
-if TYPE_CHECKING:
-    from airfl_lightning.module import AirFLModule
-
 _PACKAGE = "airfl_lightning."
 _GROUPS = ("model.channel", "model.power")  # on the command line they hold keys, and name no class
 _ARGUMENT_NAMES = {"rule": "threshold"}
 _UNKNOWN = object()
 
 
-def describe(module: "AirFLModule") -> dict[str, Any]:
-    """The ``model`` section of a config. Call it before the scheme is prepared, while it holds only its arguments."""
-    layer = module.aircomp
-    arguments = {
-        "network": module.network,
-        "task": module.task,
-        "channel": layer.channel,
-        "power": layer.power,
-        "scheme": layer.scheme,
-        "learning_rate": module.learning_rate,
-        "local_steps": module.local_steps,
-        "frozen": module.preparation.frozen,
-    }
-    model = {name: _plain(value) for name, value in arguments.items()}
-    model["channel"]["init_args"]["fading"] = _plain(layer.channel.fading or Rayleigh())
+def describe(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The ``model`` section of a config, from the module's arguments by name, with their defaults filled in.
+
+    Call it before the scheme is prepared, while that holds only its arguments.
+    """
+    model = {name: _plain(value) for name, value in arguments.items() if name not in ("optimizer", "lr_scheduler")}
+    model["channel"]["init_args"]["fading"] = _plain(arguments["channel"].fading or Rayleigh())
     return model
 
 
