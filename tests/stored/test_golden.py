@@ -1,4 +1,4 @@
-"""Every release gives the numbers of the first, and goes on with what the first one stored."""
+"""Every release gives the numbers of the earlier ones, and goes on with what they stored."""
 
 import json
 import shutil
@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning as pl
 import torch
+from golden_classes import ending_of, train_with_own_trainer, write_table
 from support import CHECKOUT, fit, metrics, read_csv, refusal, summary, weights
 
 from airfl_lightning import InputError
@@ -17,15 +18,19 @@ from airfl_lightning.networks import MLP
 from airfl_lightning.wireless import Channel, TruncatedInversion
 
 GOLDEN = CHECKOUT / "tests/stored/golden"
-RUNS = json.loads((GOLDEN / "runs.json").read_text())
+RELEASES = FIRST, SECOND = "edc662c", "267fbc0"
+RUNS = {release: json.loads((GOLDEN / release / "runs.json").read_text()) for release in RELEASES}
 # How a run was executed. `auto` may take a faster engine than it did, as long as the numbers stay.
 UNPINNED = ("engine", "wandb_id", "versions")
-QUICK = ("TruncatedInversion", "RegularizedInversion, sub-channels, clipping", "dropout, local steps")
+QUICK = ("TruncatedInversion", "RegularizedInversion, sub-channels, clipping", "dropout, local steps", "antennas")
+# Each half-way run folder, and the golden run that it is the beginning of.
+HALF_WAY = [(FIRST, "run", "stateful"), (SECOND, "run-sampling", "run-sampling"), (SECOND, "run-frozen", "run-frozen")]
 
 
 @pytest.fixture(autouse=True)
 def _data(_isolated, tiny_npz):
     shutil.copy(tiny_npz, "tiny.npz")
+    write_table(Path("table.csv"))
 
 
 def assert_weights(found, golden):
@@ -43,16 +48,25 @@ def assert_golden(run, golden):
     assert_weights(weights(run), golden)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in RUNS])
-def test_a_run_gives_the_numbers_of_the_first_release(name):
-    assert_golden(fit("run", *RUNS[name]["flags"]), RUNS[name])
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [
+        pytest.param(release, name, marks=() if name in QUICK else pytest.mark.slow)
+        for release in RELEASES
+        for name in RUNS[release]
+    ],
+)
+def test_a_run_gives_the_numbers_of_an_earlier_release(release, name):
+    assert_golden(fit("run", *RUNS[release][name]["flags"]), RUNS[release][name])
 
 
-@pytest.mark.parametrize("flags", [["--trainer.max_steps=6"], RUNS["stateful"]["flags"]], ids=["alone", "repeated"])
-def test_a_stored_run_resumes_as_the_first_release_would_have(flags):
-    run = shutil.copytree(GOLDEN / "run", "run")
-    engine = summary(run)["engine"]
-    assert_golden(fit(run, *flags), RUNS["stateful"])
+@pytest.mark.parametrize("repeats_flags", [False, True], ids=["alone", "repeated"])
+@pytest.mark.parametrize(("release", "folder", "name"), HALF_WAY)
+def test_a_stored_run_resumes_as_its_release_would_have(release, folder, name, repeats_flags, capsys):
+    run, golden = shutil.copytree(GOLDEN / release / folder, "run"), RUNS[release][name]
+    engine, rounds = summary(run)["engine"], summary(run)["rounds"]
+    assert_golden(fit(run, *golden["flags"] if repeats_flags else ["--trainer.max_steps=6"]), golden)
+    assert f"Resuming after round {rounds}." in capsys.readouterr().out
     assert summary(run)["engine"] == engine
 
 
@@ -60,9 +74,9 @@ def test_a_stored_run_resumes_as_the_first_release_would_have(flags):
     "change", ["model.task=Regression", "model.channel.phase_error_deg=5.0", "data.weighting=samples"]
 )
 def test_a_stored_run_has_the_default_of_a_key_that_it_lacks(change, capsys):
-    shutil.copytree(GOLDEN / "run", "run")
+    shutil.copytree(GOLDEN / FIRST / "run", "run")
     assert f"{change.replace('=', ' = ')} (it has " in refusal(
-        capsys, *RUNS["stateful"]["flags"], f"--{change}", "--run_dir=run"
+        capsys, *RUNS[FIRST]["stateful"]["flags"], f"--{change}", "--run_dir=run"
     )
 
 
@@ -73,19 +87,26 @@ def test_a_checkpoint_from_a_users_own_trainer_resumes():
         )
         data = FederatedDataModule("tiny.npz", num_clients=5, batch_size=4, seed=7)
         options = {"logger": False, "enable_checkpointing": False, "precision": "64-true", "accelerator": "cpu"}
-        pl.Trainer(max_steps=6, **options).fit(module, data, ckpt_path=GOLDEN / "own-trainer.ckpt")
+        pl.Trainer(max_steps=6, **options).fit(module, data, ckpt_path=GOLDEN / FIRST / "own-trainer.ckpt")
         return torch.cat([tensor.flatten() for tensor in module.state_dict().values()])
 
-    assert_weights(resume("optimal"), RUNS["TruncatedInversion"])
+    assert_weights(resume("optimal"), RUNS[FIRST]["TruncatedInversion"])
     with pytest.raises(InputError, match=r"= paper \(it has optimal\)"):
         resume("paper")
 
 
+def test_a_checkpoint_from_a_users_own_trainer_keeps_its_optimizer_and_its_energy():
+    golden = json.loads((GOLDEN / SECOND / "own-trainer.json").read_text())
+    found = ending_of(train_with_own_trainer(6, GOLDEN / SECOND / "own-trainer.ckpt"))
+    assert found == {name: pytest.approx(value, rel=1e-9, abs=1e-12) for name, value in golden.items()}
+
+
 @pytest.mark.slow
-def test_a_stored_sweep_is_not_trained_again_and_pools_with_new_seeds():
-    shutil.copytree(GOLDEN / "sweep", "sweep")
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_sweep_is_not_trained_again_and_pools_with_new_seeds(release):
+    shutil.copytree(GOLDEN / release / "sweep", "sweep")
     stored_ns = {path: path.stat().st_mtime_ns for path in Path("sweep").glob("*/*")}
-    Path("sweep.yaml").write_text((GOLDEN / "sweep.yaml").read_text().replace("[0, 1]", "[0, 1, 2]"))
+    Path("sweep.yaml").write_text((GOLDEN / release / "sweep.yaml").read_text().replace("[0, 1]", "[0, 1, 2]"))
     assert main(["sweep", "sweep.yaml", "--out=sweep", "--workers=1"]) == 0
     assert {path: path.stat().st_mtime_ns for path in stored_ns} == stored_ns
     assert len(list(Path("sweep").glob("*/summary.json"))) == 6

@@ -51,14 +51,14 @@ def test_a_network_that_a_checkpoint_cannot_rebuild_is_asked_for(tiny_npz):
     trainer = make_trainer()
     trainer.fit(AirFLModule(Small()), FederatedDataModule(tiny_npz))
     trainer.save_checkpoint("own.ckpt")
-    for path, network in (("own.ckpt", Small()), (CHECKOUT / "tests/stored/golden/own-trainer.ckpt", MLP([3]))):
+    for path, network in (("own.ckpt", Small()), (CHECKOUT / "tests/stored/golden/edc662c/own-trainer.ckpt", MLP([3]))):
         with pytest.raises(InputError, match="as network="):
             AirFLModule.load_from_checkpoint(path)
         assert AirFLModule.load_from_checkpoint(path, network=network).network is network
 
 
 def test_a_checkpoint_of_the_first_release_learns_its_standardisation_from_the_data(tiny_npz):
-    module = AirFLModule.load_from_checkpoint(CHECKOUT / "tests/stored/golden/run/checkpoints/last.ckpt")
+    module = AirFLModule.load_from_checkpoint(CHECKOUT / "tests/stored/golden/edc662c/run/checkpoints/last.ckpt")
     with pytest.raises(InputError, match=r"trainer\.validate"):
         module.standardize(np.zeros((1, 6, 6)))
     make_trainer().validate(module, FederatedDataModule(tiny_npz), verbose=False)

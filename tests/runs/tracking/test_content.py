@@ -115,7 +115,7 @@ def test_a_rho_for_each_client_is_named_and_stays_off_the_numeric_axis(tracked, 
 
 
 def test_the_setting_of_a_stored_run_has_the_name_that_its_release_gave_it():
-    stored = RunFolder(support.CHECKOUT / "tests/stored/golden/run").read_config()
+    stored = RunFolder(support.CHECKOUT / "tests/stored/golden/edc662c/run").read_config()
     assert (
         setting_name(with_later_keys(flatten(stored)), stored["data"]["num_clients"])
         == "TruncatedInversion optimal rho=0.8 K=5 081e4129"
