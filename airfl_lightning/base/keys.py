@@ -1,66 +1,104 @@
-"""Dotted keys, and which of them decide a run's numbers."""
+"""Dotted keys: one table of what is known about each, and the rule for which of them decide a run's numbers."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from airfl_lightning.base.checks import DATASET_NAMES
 from airfl_lightning.errors import InputError
 
-# Where a run executes and what it shows. These may differ on every start, and are never inherited.
-_PLACEMENT = (
-    "run_dir",
-    "ckpt_path",
-    "trainer.accelerator",
-    "trainer.strategy",
-    "trainer.devices",
-    "trainer.num_nodes",
-    "trainer.plugins",
-    "trainer.profiler",
-    "trainer.detect_anomaly",
-    "trainer.enable_progress_bar",
-    "trainer.enable_model_summary",
-    "model.chunk_memory_mb",
-)
-# These may differ too. The data's content is compared by its checksum.
-_BOOKKEEPING = (
-    "trainer.max_steps",
-    "trainer.logger",
-    "trainer.enable_checkpointing",
-    "data.root",
-    "data.max_memory_gb",
-    "wandb",
-    "checkpoint",
-)
-_CASELESS = (
-    "model.scheme.threshold",
-    "model.scheme.combiner",
-    "model.power.convention",
-    "model.gradients",
-    "data.dataset",
-    "data.standardize",
-    "data.weighting",
-)
-# The keys that the first release did not have, with the defaults that give its numbers.
-LATER_KEYS: dict[str, Any] = {
-    "model.task": "Classification",
-    "model.initial_weights": None,
-    "model.frozen": None,
-    "model.chunk_memory_mb": None,
-    "model.channel.assumed_rho": None,
-    "model.channel.phase_error_deg": 0.0,
-    "model.channel.fading": "Rayleigh",
-    "model.channel.fading.round_correlation": 0.0,
-    "model.channel.antennas": 1,
-    "model.power.mean_w": None,
-    "data.label_column": None,
-    "data.client_column": None,
-    "data.held_out_share": 0.2,
-    "data.standardize": "auto",
-    "data.weighting": "equal",
-    "data.clients_per_round": None,
-    "data.augmentation": None,
-    "data.max_memory_gb": None,
+
+@dataclass(frozen=True)
+class Key:
+    """What the parser cannot read from a key's signature. A new key needs its row in ``KEYS``, and no other entry.
+
+    Attributes:
+        role: A setting decides the numbers. The others may differ on every start of a run. Placement, which says
+            where it executes and what it shows, is also never inherited from an earlier start.
+        formerly: The value that stored runs had before the key existed; the first release's keys have none.
+        package: For a key that names a class: the package whose classes go by their short names.
+        base: The class from which those derive, if the package exports others too.
+        default: The class that is used if none is named.
+        is_text: Its flag's value is never a number, nor a YAML file to read.
+        is_caseless: The built-in names that it takes ignore case.
+        is_radio: ``link`` takes it too.
+    """
+
+    role: Literal["setting", "bookkeeping", "placement"] = "setting"
+    formerly: Any = ...
+    package: str | None = None
+    base: str | None = None
+    default: str | None = None
+    is_text: bool = False
+    is_caseless: bool = False
+    is_radio: bool = False
+
+
+KEYS = {
+    "run_dir": Key("placement", is_text=True),
+    "ckpt_path": Key("placement", is_text=True),
+    "checkpoint": Key("bookkeeping"),
+    "wandb": Key("bookkeeping"),
+    "wandb.name": Key("bookkeeping", is_text=True),
+    "wandb.group": Key("bookkeeping", is_text=True),
+    "trainer": Key(),
+    "trainer.accelerator": Key("placement"),
+    "trainer.strategy": Key("placement"),
+    "trainer.devices": Key("placement"),
+    "trainer.num_nodes": Key("placement"),
+    "trainer.plugins": Key("placement"),
+    "trainer.profiler": Key("placement"),
+    "trainer.detect_anomaly": Key("placement"),
+    "trainer.enable_progress_bar": Key("placement"),
+    "trainer.enable_model_summary": Key("placement"),
+    "trainer.max_steps": Key("bookkeeping"),
+    "trainer.logger": Key("bookkeeping"),
+    "trainer.enable_checkpointing": Key("bookkeeping"),
+    "trainer.callbacks": Key(package="callbacks"),
+    "data.dataset": Key(is_text=True, is_caseless=True),
+    "data.root": Key("bookkeeping", is_text=True),  # the data's content is compared by its checksum
+    "data.max_memory_gb": Key("bookkeeping", formerly=None),
+    "data.label_column": Key(formerly=None, is_text=True),
+    "data.client_column": Key(formerly=None, is_text=True),
+    "data.held_out_share": Key(formerly=0.2),
+    "data.standardize": Key(formerly="auto", is_caseless=True),
+    "data.batch_size": Key(),
+    "data.partition": Key(package="data", base="Partition", default="Shards"),
+    "data.augmentation": Key(formerly=None, package="data", base="Augmentation"),
+    "data.weighting": Key(formerly="equal", is_caseless=True, is_radio=True),
+    "data.clients_per_round": Key(formerly=None, is_radio=True),
+    "model.network": Key(package="networks", base="Network", default="MLP"),
+    "model.task": Key(formerly="Classification", package="tasks", base="Task", default="Classification"),
+    "model.initial_weights": Key(formerly=None, is_text=True),
+    "model.frozen": Key(formerly=None),
+    "model.learning_rate": Key(),
+    "model.optimizer": Key(),
+    "model.lr_scheduler": Key(),
+    "model.local_steps": Key(),
+    "model.gradients": Key(is_caseless=True),
+    "model.chunk_memory_mb": Key("placement", formerly=None),
+    "model.channel.assumed_rho": Key(formerly=None, is_radio=True),
+    "model.channel.phase_error_deg": Key(formerly=0.0, is_radio=True),
+    "model.channel.fading": Key(
+        formerly="Rayleigh", package="wireless", base="FadingLaw", default="Rayleigh", is_radio=True
+    ),
+    "model.channel.fading.round_correlation": Key(formerly=0.0, is_radio=True),
+    "model.channel.antennas": Key(formerly=1, is_radio=True),
+    "model.power.convention": Key(is_caseless=True, is_radio=True),
+    "model.power.mean_w": Key(formerly=None, is_radio=True),
+    "model.scheme": Key(package="wireless", base="Scheme", default="TruncatedInversion", is_radio=True),
+    "model.scheme.threshold": Key(is_caseless=True, is_radio=True),
+    "model.scheme.combiner": Key(is_caseless=True, is_radio=True),
 }
+LATER_KEYS = {key: row.formerly for key, row in KEYS.items() if row.formerly is not ...}
+# Keys that only hold other keys, although Python has a class for each.
+GROUPS = ("model.channel", "model.power")
+_NOT_SETTINGS = [key for key, row in KEYS.items() if row.role != "setting"]
+
+
+def row_of(key: str) -> Key:
+    """A key that has no row is an ordinary setting."""
+    return KEYS.get(key, Key())
 
 
 def is_under(key: str, *prefixes: str) -> bool:
@@ -70,7 +108,7 @@ def is_under(key: str, *prefixes: str) -> bool:
 
 def affects_numbers(key: str) -> bool:
     """Whether changing this key makes a different run, and not the same one continued."""
-    return not is_under(key, *_PLACEMENT, *_BOOKKEEPING)
+    return not is_under(key, *_NOT_SETTINGS)
 
 
 def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = False) -> dict[str, Any]:
@@ -96,7 +134,7 @@ def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = Fa
 
 def _canonical(key: str, value: Any) -> Any:
     """A built-in name in lower case. Paths keep theirs."""
-    if key not in _CASELESS or not isinstance(value, str):
+    if not row_of(key).is_caseless or not isinstance(value, str):
         return value
     name = value.strip().lower()
     is_path = name not in DATASET_NAMES if key == "data.dataset" else "." in name
@@ -131,14 +169,13 @@ def without_later_defaults(flat: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in flat.items() if key not in LATER_KEYS or value != LATER_KEYS[key]}
 
 
-def inheritable(config: Mapping[str, Any]) -> dict[str, Any]:
+def inheritable(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A stored configuration without the keys that say where it ran."""
-    kept = {name: value for name, value in config.items() if name not in _PLACEMENT}
-    for section in ("trainer", "model"):
-        kept[section] = {
-            name: value for name, value in config[section].items() if f"{section}.{name}" not in _PLACEMENT
-        }
-    return kept
+    return {
+        name: inheritable(value, f"{name}.") if not prefix and isinstance(value, Mapping) else value
+        for name, value in config.items()
+        if row_of(prefix + name).role != "placement"
+    }
 
 
 def changed_keys(stored: Mapping[str, Any], given: Mapping[str, Any], under: str = "") -> str:

@@ -6,24 +6,14 @@ from typing import Any
 
 import yaml
 
+from airfl_lightning.base.keys import row_of
 from airfl_lightning.config.files import parse_yaml, read_yaml, whole_number
 from airfl_lightning.errors import InputError
 
 _SWITCHES = ("-h", "--help", "--print_config")
-_SECTIONS = ("model", "data", "trainer", "wandb", "checkpoint")
+SECTIONS = ("model", "data", "trainer", "wandb", "checkpoint")
 _CLASS_KEYS = {"class_path", "init_args"}
 _PYTHON_NULL = "None"  # as a W&B agent spells it
-_PLAIN_TEXT = (
-    "--run_dir",
-    "--ckpt_path",
-    "--data.root",
-    "--data.dataset",
-    "--model.initial_weights",
-    "--data.label_column",
-    "--data.client_column",
-    "--wandb.name",
-    "--wandb.group",
-)
 
 
 def as_text(value: Any) -> str:
@@ -62,7 +52,7 @@ def normalize_arguments(arguments: Sequence[str]) -> list[str]:
 def _read_value(flag: str, value: str) -> str:
     if value == _PYTHON_NULL:
         return "null"
-    if flag in _PLAIN_TEXT or flag.endswith(".filename"):  # the latter is a template, such as {step}
+    if row_of(flag.removeprefix("--")).is_text or flag.endswith(".filename"):  # a template, such as {step}
         return value
     if flag in ("--model.seed", "--data.seed"):
         raise InputError(f"{flag} is refused: one seed decides every draw, so set --seed_everything")
@@ -89,7 +79,7 @@ def _parse_inline(text: str, flag: str) -> Any:
 def _read_config(source: str) -> dict[str, Any]:
     is_inline = source.lstrip().startswith("{")
     config = _parse_inline(source, "--config") if is_inline else read_yaml(source)
-    for section in _SECTIONS:
+    for section in SECTIONS:
         if _names_file(config.get(section)):
             config[section] = read_yaml(Path("." if is_inline else source).parent / config[section])
         elif section in config and config[section] is None:  # all its lines are commented out

@@ -11,6 +11,8 @@ from jsonargparse import ArgumentError, Namespace, set_parsing_settings
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from airfl_lightning.base.checks import SEED
+from airfl_lightning.base.keys import GROUPS
+from airfl_lightning.config.arguments import SECTIONS
 from airfl_lightning.config.classes import DEFAULT_CLASSES, with_full_paths
 from airfl_lightning.config.messages import import_paths
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
@@ -29,7 +31,6 @@ TRAINER_DEFAULTS = {
     "precision": "32-true",
     "enable_model_summary": False,
 }
-_GROUPS = ("trainer", "model", "model.channel", "model.power", "data", "wandb", "checkpoint")
 
 
 class RunCLI(LightningCLI):
@@ -81,7 +82,7 @@ class RunCLI(LightningCLI):
         """The resolved configuration as plain data, from flags that ``normalize_arguments`` has seen."""
         with explaining(self.parser):
             self.config = self._parse([*(f"--{key}={path}" for key, path in DEFAULT_CLASSES.items()), *arguments])
-            return as_plain_data(self.parser, self.config, (*_GROUPS, *DEFAULT_CLASSES))
+            return as_plain_data(self.parser, self.config, (*SECTIONS, *GROUPS, *DEFAULT_CLASSES))
 
     def _parse(self, arguments: Sequence[str]) -> Namespace:
         try:

@@ -15,7 +15,7 @@ from airfl_lightning.errors import DivergedError, InputError, StorageError, firs
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import RunKeeper
-from airfl_lightning.runs.plan import Plan, plan_fit
+from airfl_lightning.runs.plan import PlannedFit, plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
 from airfl_lightning.runs.wandb_place import check_names, choose_run_id
@@ -47,7 +47,7 @@ class Run:
     """One ``fit`` command. Constructing it checks every setting and writes nothing."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        self.plan: Plan = plan_fit(arguments)
+        self.plan: PlannedFit = plan_fit(arguments)
         plan = self.plan
         wandb_id = choose_run_id(plan.summary.get("wandb_id") if plan.summary else None)
         self._keeper = RunKeeper(plan, wandb_id)

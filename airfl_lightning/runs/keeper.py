@@ -15,7 +15,7 @@ from airfl_lightning.runs.csv_logger import MetricsLogger
 from airfl_lightning.runs.folder import FORMAT_VERSION
 from airfl_lightning.runs.metrics import read_metrics
 from airfl_lightning.runs.numerics import describe_numerics
-from airfl_lightning.runs.plan import Plan
+from airfl_lightning.runs.plan import PlannedFit
 from airfl_lightning.runs.summary import package_versions, summarize
 
 # Asking all ranks about the time costs a collective, which is not worth it in every round.
@@ -28,7 +28,7 @@ class RunKeeper(pl.Callback):
     The rows of ``metrics.csv`` reach the disk before the checkpoint that follows them.
     """
 
-    def __init__(self, plan: Plan, wandb_id: str) -> None:
+    def __init__(self, plan: PlannedFit, wandb_id: str) -> None:
         self.preemption = Preemption()
         self.metrics = MetricsLogger(plan.folder)
         self.summary: dict[str, Any] = {}

@@ -15,7 +15,7 @@ from airfl_lightning.runs.metrics import read_metrics
 
 
 @dataclass(frozen=True)
-class Plan:
+class PlannedFit:
     """What a ``fit`` command means, given what its run folder already holds.
 
     Attributes:
@@ -43,7 +43,7 @@ def on_top_of(stored: dict[str, Any], arguments: Sequence[str]) -> list[str]:
     return [f"--config={as_text(inheritable(stored))}", *arguments]
 
 
-def plan_fit(arguments: Sequence[str]) -> Plan:
+def plan_fit(arguments: Sequence[str]) -> PlannedFit:
     cli, arguments = run_cli("fit"), normalize_arguments(arguments)
     config = cli.parse(arguments)
     if config["run_dir"] is not None and not config["run_dir"].strip():
@@ -74,7 +74,7 @@ def plan_fit(arguments: Sequence[str]) -> Plan:
         _check_rounds_left(config["trainer"]["max_steps"], checkpoint, checkpoint_path == folder.checkpoint_path)
     if checkpoint and not has_ended and checkpoint_path == folder.checkpoint_path:
         _check_metrics_reach(folder, checkpoint["run"]["last_row"])
-    return Plan(config, cli.instantiate(), folder, summary, checkpoint_path, checkpoint, has_ended, is_named)
+    return PlannedFit(config, cli.instantiate(), folder, summary, checkpoint_path, checkpoint, has_ended, is_named)
 
 
 def _refuse_foreign_files(folder: RunFolder) -> None:

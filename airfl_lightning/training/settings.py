@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from airfl_lightning.base.keys import flatten
+from airfl_lightning.base.keys import GROUPS, flatten
 from airfl_lightning.wireless import Rayleigh
 
 _PACKAGE = "airfl_lightning."
-_GROUPS = ("model.channel", "model.power")  # on the command line they hold keys, and name no class
 _ARGUMENT_NAMES = {"rule": "threshold"}
 _UNKNOWN = object()
 
@@ -38,7 +37,7 @@ def _plain(value: Any, is_attribute: bool = False) -> Any:
     if isinstance(value, Real | str | None):
         return np.asarray(value).tolist()
     if isinstance(value, list | tuple):
-        items = [_plain(item, is_attribute=True) for item in value]
+        items = [_plain(item, is_attribute) for item in value]
         return _UNKNOWN if _UNKNOWN in items else items
     if _is_built_in(value):
         public_module = ".".join(type(value).__module__.split(".")[:2])  # the files below it may move
@@ -58,7 +57,7 @@ def _arguments(owner: object) -> dict[str, Any]:
 def flat_settings(model: Mapping[str, Any], seed: int) -> dict[str, Any]:
     """What a checkpoint keeps, to compare on resuming. The weights' shapes already hold the network to its own."""
     flat = flatten({"seed_everything": seed, "model": {key: value for key, value in model.items() if key != "network"}})
-    return {key: value for key, value in flat.items() if key not in _GROUPS}
+    return {key: value for key, value in flat.items() if key not in GROUPS}
 
 
 def stored_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,18 +70,28 @@ def stored_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def rebuildable(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the user's own classes, whose arguments are not known for certain."""
-    kept = {}
-    for name, value in arguments.items():
-        if not isinstance(value, Mapping):
-            kept[name] = value
-        elif value["class_path"].startswith(_PACKAGE):
-            kept[name] = {**value, "init_args": rebuildable(value["init_args"])}
-    return kept
+    """Without the user's own classes, whose arguments are not known for certain, nor a list that holds one."""
+    kept = {name: _built_in_part(value) for name, value in arguments.items()}
+    return {name: value for name, value in kept.items() if value is not _UNKNOWN}
+
+
+def _built_in_part(value: Any) -> Any:
+    if isinstance(value, list):
+        items = list(map(_built_in_part, value))
+        return _UNKNOWN if _UNKNOWN in items else items
+    if not isinstance(value, Mapping):
+        return value
+    return {**value, "init_args": rebuildable(value["init_args"])} if _names_built_in(value) else _UNKNOWN
 
 
 def rebuild(value: Any) -> Any:
     """The object for a part of ``rebuildable``, as ``load_from_checkpoint`` hands it over. Objects stay as they are."""
-    if not isinstance(value, dict) or not str(value.get("class_path")).startswith(_PACKAGE):
+    if isinstance(value, list):
+        return list(map(rebuild, value))
+    if not _names_built_in(value):
         return value
     return resolve_name(value["class_path"])(**{name: rebuild(item) for name, item in value["init_args"].items()})
+
+
+def _names_built_in(value: Any) -> bool:
+    return isinstance(value, Mapping) and str(value.get("class_path")).startswith(_PACKAGE)

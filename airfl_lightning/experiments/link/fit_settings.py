@@ -3,39 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from airfl_lightning.base.keys import flatten, is_under
+from airfl_lightning.base.keys import KEYS, flatten, is_under
 from airfl_lightning.config.arguments import as_text, flag_name
 from airfl_lightning.config.files import parse_yaml
 from airfl_lightning.errors import InputError
 
 # A key that is neither here nor in the parser is refused, so that a misspelt one cannot pass for one of these.
-TRAINING_KEYS = (
-    "run_dir",
-    "ckpt_path",
-    "trainer",
-    "wandb",
-    "checkpoint",
-    "model.network",
-    "model.task",
-    "model.initial_weights",
-    "model.frozen",
-    "model.learning_rate",
-    "model.optimizer",
-    "model.lr_scheduler",
-    "model.local_steps",
-    "model.gradients",
-    "model.chunk_memory_mb",
-    "data.dataset",
-    "data.root",
-    "data.batch_size",
-    "data.partition",
-    "data.label_column",
-    "data.client_column",
-    "data.held_out_share",
-    "data.standardize",
-    "data.augmentation",
-    "data.max_memory_gb",
-)
+TRAINING_KEYS = tuple(key for key, row in KEYS.items() if not row.is_radio)
 _SECTIONS = {"config": "", "model": "model.", "data": "data."}
 # In `fit`, these decide the number of entries d.
 _SIZE_KEYS = ("model.network", "model.task", "model.frozen", "data.dataset")
