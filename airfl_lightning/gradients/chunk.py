@@ -49,7 +49,7 @@ class DensePart(Part):
     """Gradients that exist as a tensor [C, ...]."""
 
     def __init__(self, gradients: Tensor) -> None:
-        self._rows = gradients.flatten(1)
+        self._rows = gradients.reshape(len(gradients), -1)
 
     def squared_norms(self) -> Tensor:
         # `sum` adds pairwise; `vector_norm` and `index_add` lose digits over a million float32 entries.

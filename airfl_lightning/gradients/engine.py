@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients
+from airfl_lightning.gradients.local import LocalSGD
 from airfl_lightning.gradients.statistics import ClientStatistics, maintained_buffers
 
 
@@ -34,8 +35,7 @@ class ClientBatches(Protocol):
 class Engine(ABC):
     """Computes each client's gradient of its mean loss.
 
-    With several local steps, a client's "gradient" is the sum of the gradients along its own SGD path,
-    which equals its model difference divided by the learning rate.
+    With several local steps, a client's "gradient" is its model difference divided by the learning rate.
 
     Args:
         loss: From outputs [N, ...] and targets [N, ...] to each sample's loss, [N].
@@ -95,6 +95,9 @@ class Engine(ABC):
     def buffers(self) -> dict[str, Tensor]:
         """The running statistics. They are looked up anew, because moving a network replaces its buffers."""
         return {name: self.network.get_buffer(name) for name in self._buffer_names}
+
+    def local_sgd(self, learning_rate: float) -> LocalSGD:
+        return LocalSGD(self.local_steps, learning_rate)
 
     def client_seed(self, batches: ClientBatches, position: int) -> int:
         return torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, int(batches.clients[position]))

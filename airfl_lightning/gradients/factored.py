@@ -4,6 +4,7 @@ What can be checked exactly and cheaply is checked in every round. The rest is i
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from airfl_lightning.base.tensors import exact_arithmetic
-from airfl_lightning.gradients.chunk import ClientGradients
+from airfl_lightning.gradients.chunk import ClientGradients, Part
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.joint import JointPass
 from airfl_lightning.gradients.layers import LAYERS
@@ -45,10 +46,13 @@ class _ThroughTable(TorchFunctionMode):
     ) -> Any:
         if (layer := LAYERS.get(func)) is not None:
             return layer(self._joint, func, *args, **(kwargs or {}))
+        self._check_reads_no_value(func, args)
+        return func(*args, **(kwargs or {}))
+
+    def _check_reads_no_value(self, func: Callable[..., Any], args: Any) -> None:
         # BatchNorm with `momentum=None` reads its count of batches, which is the same for all clients.
         if func in _READS_VALUES and not (func is Tensor.__float__ and self._joint.tracks(args[0])):
             raise InexactError("it reads a tensor's value in Python, so one client may steer another")
-        return func(*args, **(kwargs or {}))
 
 
 class FactoredEngine(Engine):
@@ -59,24 +63,11 @@ class FactoredEngine(Engine):
     def compute(
         self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
     ) -> tuple[ClientGradients, Tensor]:
-        joint, losses = self.start_pass(batches, clients, statistics, learning_rate), []
+        joint = self.start_pass(batches, clients, statistics, learning_rate)
         with refusing(self.name, self.network), statistics.credited_to(slice(None)):
-            for step in range(self.local_steps):
-                inputs, targets = batches.take(clients, step)
-                outputs = self.forward(joint, inputs)
-                losses.append(self.loss(outputs, targets.flatten(0, 1)).view(targets.shape[:2]).mean(1))
-                joint.backward(losses[-1].sum())
-                losses[-1] = losses[-1].detach()
-            if joint.streams is not None:
-                joint.streams.check_idle()
-        layout = zip(self.parameters, self.sizes, accumulate(self.sizes), strict=True)
-        with exact_arithmetic(inputs.device):
-            parts = [
-                (slice(stop - size, stop), joint.sums[name].finished())
-                for name, size, stop in layout
-                if size and name in joint.sums
-            ]
-        return ClientGradients(clients, parts, self.dimension), losses[0]
+            losses = joint.local.run(partial(batches.take, clients), partial(self._differentiate, joint))
+            joint.check_streams()
+        return ClientGradients(clients, self._laid_out(joint.local.sums), self.dimension), losses
 
     def start_pass(
         self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
@@ -84,7 +75,7 @@ class FactoredEngine(Engine):
         positions, streams = range(clients.start, clients.stop), None
         if self.is_random and len(positions) > 1:
             streams = ClientStreams([self.client_seed(batches, position) for position in positions], self.like.device)
-        return JointPass(self, len(positions), statistics, streams, learning_rate)
+        return JointPass(self, len(positions), statistics, streams, self.local_sgd(learning_rate))
 
     def forward(self, joint: JointPass, inputs: Tensor) -> Tensor:
         """The outputs [C b, ...] for the inputs [C, b, ...], each as its client alone would compute it."""
@@ -92,3 +83,16 @@ class FactoredEngine(Engine):
         # A compiled layer would trace the table's entries, and start anew for each parameter.
         with torch.compiler.set_stance("force_eager"), _ThroughTable(joint):
             return self.network(samples)
+
+    def _differentiate(self, joint: JointPass, inputs: Tensor, targets: Tensor) -> tuple[dict[str, Part], Tensor]:
+        losses = self.loss(self.forward(joint, inputs), targets.flatten(0, 1)).view(targets.shape[:2]).mean(1)
+        return joint.backward(losses.sum()), losses
+
+    def _laid_out(self, sums: dict[str, Part]) -> list[tuple[slice, Part]]:
+        layout = zip(self.parameters, self.sizes, accumulate(self.sizes), strict=True)
+        with exact_arithmetic(self.like.device):
+            return [
+                (slice(stop - size, stop), sums[name].finished())
+                for name, size, stop in layout
+                if size and name in sums
+            ]

@@ -4,8 +4,8 @@ A layer never runs on a trainable parameter itself, but on a stand-in. Any gradi
 parameter then reveals a use somewhere else.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -16,6 +16,7 @@ from airfl_lightning.adapters.torch import times_changed_in_place
 from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.gradients.chunk import DensePart, Part
 from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.gradients.local import LocalSGD
 from airfl_lightning.gradients.refusal import InexactError, describe_parameter
 from airfl_lightning.gradients.statistics import ClientStatistics
 from airfl_lightning.gradients.streams import ClientStreams
@@ -37,15 +38,14 @@ class JointPass:
     Attributes:
         count: C.
         streams: The clients' random numbers, or None if torch's own generator will do.
-        sums: Each parameter's gradients so far, by name. A client's parameter is the shared one less η times this.
+        local: Where the clients stand. A layer gives each the output that it would have there.
     """
 
     engine: Engine
     count: int
     statistics: ClientStatistics
     streams: ClientStreams | None
-    learning_rate: float
-    sums: dict[str, Part] = field(default_factory=dict)
+    local: LocalSGD
 
     def __post_init__(self) -> None:
         self._names = {id(parameter): name for name, parameter in self.engine.parameters.items()}
@@ -68,7 +68,7 @@ class JointPass:
 
     def sum_so_far(self, parameter: Tensor | None) -> Part | None:
         """The clients' gradients of the earlier local steps, if there were any."""
-        return self.sums.get(self._names.get(id(parameter), ""))
+        return self.local.sums.get(self._names.get(id(parameter), ""))
 
     def shared(self, parameter: Tensor) -> Tensor:
         """A stand-in at the shared weights. The layer must ``tap`` its output."""
@@ -80,9 +80,7 @@ class JointPass:
             return self._own_statistics[id(tensor)]
         if not self.trains(tensor):
             return tensor.expand(self.count, *tensor.shape)
-        own = tensor.detach().expand(self.count, *tensor.shape)
-        if (earlier := self.sum_so_far(tensor)) is not None:
-            own = own.sub(earlier.rows().view_as(own), alpha=self.learning_rate)
+        own = self.local.weights(self._names[id(tensor)], tensor, self.count)
         self.tap(tensor, own.requires_grad_(), DensePart)
         return own
 
@@ -107,27 +105,36 @@ class JointPass:
             changes = 0 if inputs is None else times_changed_in_place(inputs)
             self._taps.append(_Tap(self._names[id(parameter)], get_gradient_edge(output), make_part, inputs, changes))
 
-    def backward(self, loss: Tensor) -> None:
-        """End a local step: add the clients' gradients of ``loss`` to ``sums``."""
+    def backward(self, loss: Tensor) -> dict[str, Part]:
+        """End a local step: the clients' gradients of ``loss``, for each parameter that has any."""
         parameters, taps, self._taps = self.engine.parameters, self._taps, []
         targets: list = [*parameters.values(), *(tap.output for tap in taps)]
         gradients = torch.autograd.grad(loss, targets, allow_unused=True)
         torch.clear_autocast_cache()  # it would keep a low-precision copy of every stand-in until the round ends
-        for name, stray in zip(parameters, gradients, strict=False):
+        strays, at_outputs = gradients[: len(parameters)], gradients[len(parameters) :]
+        reached = [(tap, gradient) for tap, gradient in zip(taps, at_outputs, strict=True) if gradient is not None]
+        self._check_uses(strays, [tap for tap, _ in reached])
+        with exact_arithmetic(loss.device):
+            return {tap.name: tap.make_part(gradient.to(self.engine.like.dtype)) for tap, gradient in reached}
+
+    # The checks of every round
+
+    def check_streams(self) -> None:
+        if self.streams is not None:
+            self.streams.check_idle()
+
+    def _check_uses(self, strays: Sequence[Tensor | None], taps: list[_Tap]) -> None:
+        """``strays`` are the gradients that reached the parameters themselves."""
+        for name, stray in zip(self.engine.parameters, strays, strict=True):
             if stray is not None:
                 raise self._inexact(name, "is used outside a linear, convolution, normalisation or embedding layer")
-        seen, dtype = set(), self.engine.like.dtype
-        with exact_arithmetic(loss.device):
-            for tap, gradient in zip(taps, gradients[len(parameters) :], strict=True):
-                if gradient is None:
-                    continue
-                if tap.name in seen:
-                    raise self._inexact(tap.name, "is used more than once")
-                if tap.inputs is not None and times_changed_in_place(tap.inputs) != tap.changes_to_inputs:
-                    raise self._inexact(tap.name, "has an input that is changed in place afterwards")
-                seen.add(tap.name)
-                part = tap.make_part(gradient.to(dtype))
-                self.sums[tap.name] = self.sums[tap.name].plus(part) if tap.name in self.sums else part
+        seen = set()
+        for tap in taps:
+            if tap.name in seen:
+                raise self._inexact(tap.name, "is used more than once")
+            if tap.inputs is not None and times_changed_in_place(tap.inputs) != tap.changes_to_inputs:
+                raise self._inexact(tap.name, "has an input that is changed in place afterwards")
+            seen.add(tap.name)
 
     def _inexact(self, name: str, reason: str) -> InexactError:
         return InexactError(f"{describe_parameter(self.engine.network, name)} {reason}")

@@ -1,10 +1,15 @@
-"""The reference engine: plain autograd, one client after another."""
+"""The engine for any network: autograd, one client after another."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from airfl_lightning.gradients.chunk import DenseGradients
+from airfl_lightning.gradients.chunk import DenseGradients, DensePart, Part
 from airfl_lightning.gradients.engine import ClientBatches, Engine
+from airfl_lightning.gradients.local import LocalSGD
 from airfl_lightning.gradients.statistics import ClientStatistics
 
 
@@ -16,37 +21,35 @@ class LoopEngine(Engine):
     def compute(
         self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
     ) -> tuple[DenseGradients, Tensor]:
-        rows = self.like.new_empty((clients.stop - clients.start, self.dimension))
-        shared = [parameter.detach().clone() for parameter in self.parameters.values()] if self.local_steps > 1 else []
-        losses = []
-        for index, row in enumerate(rows):
-            try:
-                with statistics.credited_to(index):
-                    losses.append(self._train(batches, clients.start + index, learning_rate, row))
-            finally:
-                if shared:
-                    self._set(shared)
-        return DenseGradients(clients, rows), torch.stack(losses)
+        rows, losses = self.like.new_empty((clients.stop - clients.start, self.dimension)), []
+        shared = {name: p.detach().clone() for name, p in self.parameters.items()} if self.local_steps > 1 else {}
+        for index, position in enumerate(range(clients.start, clients.stop)):
+            local, take = self.local_sgd(learning_rate), partial(batches.take, slice(position, position + 1))
+            with statistics.credited_to(index), self._returning_to(shared):
+                losses.append(local.run(take, partial(self._differentiate, local, shared)))
+            torch.cat([local.sums[name].rows()[0] for name in self.parameters], out=rows[index])
+        return DenseGradients(clients, rows), torch.cat(losses)
 
-    def _train(self, batches: ClientBatches, client: int, learning_rate: float, row: Tensor) -> Tensor:
-        """Write the sum of one client's gradients to ``row`` [d], and return its first loss."""
-        loss, gradients = self._gradients(batches, client, 0)
-        torch.cat([gradient.reshape(-1) for gradient in gradients], out=row)
-        for step in range(1, self.local_steps):
-            pairs = zip(self.parameters.values(), gradients, strict=True)
-            self._set([parameter.detach() - learning_rate * gradient for parameter, gradient in pairs])
-            gradients = self._gradients(batches, client, step)[1]
-            row += torch.cat([gradient.reshape(-1) for gradient in gradients])
-        return loss
-
-    def _gradients(self, batches: ClientBatches, client: int, step: int) -> tuple[Tensor, list[Tensor]]:
-        inputs, targets = batches.take(slice(client, client + 1), step)
+    def _differentiate(
+        self, local: LocalSGD, shared: dict[str, Tensor], inputs: Tensor, targets: Tensor
+    ) -> tuple[dict[str, Part], Tensor]:
+        if local.sums:
+            self._set(local.weights(name, weight, 1)[0] for name, weight in shared.items())
         loss = self.loss(self.network(inputs[0]), targets[0]).mean()
         gradients = torch.autograd.grad(loss, list(self.parameters.values()), materialize_grads=True)
-        return loss.detach(), [gradient.detach().to_dense() for gradient in gradients]
+        parts = (DensePart(gradient.detach().to_dense()[None]) for gradient in gradients)
+        return dict(zip(self.parameters, parts, strict=True)), loss[None]
+
+    @contextmanager
+    def _returning_to(self, shared: dict[str, Tensor]) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            if shared:
+                self._set(shared.values())
 
     @torch.no_grad()
-    def _set(self, values: list[Tensor]) -> None:
+    def _set(self, values: Iterable[Tensor]) -> None:
         for parameter, value in zip(self.parameters.values(), values, strict=True):
             parameter.copy_(value)
         torch.clear_autocast_cache()  # it holds low-precision copies of the old values

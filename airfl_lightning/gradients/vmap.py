@@ -1,13 +1,14 @@
 """Autograd vectorised over the clients of a chunk."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.func import functional_call, grad_and_value, vmap
 
-from airfl_lightning.gradients.chunk import DenseGradients
+from airfl_lightning.gradients.chunk import DenseGradients, DensePart, Part
 from airfl_lightning.gradients.engine import ClientBatches, Engine
+from airfl_lightning.gradients.local import LocalSGD
 from airfl_lightning.gradients.statistics import ClientStatistics
 
 
@@ -19,24 +20,26 @@ class VmapEngine(Engine):
     def compute(
         self, batches: ClientBatches, clients: slice, statistics: ClientStatistics, learning_rate: float
     ) -> tuple[DenseGradients, Tensor]:
-        weights = {name: parameter.detach() for name, parameter in self.parameters.items()}
         # Clients count their batches alike, and with `momentum=None` a layer reads the count in Python.
         moments = {name: own for name, own in statistics.own.items() if own.is_floating_point()}
         counts = {name: buffer.clone() for name, buffer in statistics.shared.items() if name not in moments}
-        for step in range(self.local_steps):
-            # Clients share their weights in the first step, and have their own afterwards.
-            per_client = vmap(grad_and_value(self._loss), (0 if step else None, 0, None, 0, 0), randomness="different")
-            gradients, step_losses = per_client(weights, moments, counts, *batches.take(clients, step))
-            flat = torch.cat([gradient.reshape(len(step_losses), -1) for gradient in gradients.values()], dim=1)
-            if step == 0:
-                rows, losses = flat, step_losses
-            else:
-                rows += flat
-            if step + 1 < self.local_steps:
-                weights = {name: weight - learning_rate * gradients[name] for name, weight in weights.items()}
+        local = self.local_sgd(learning_rate)
+        losses = local.run(partial(batches.take, clients), partial(self._differentiate, local, moments, counts))
         for name, count in counts.items():
             statistics.own[name].copy_(count)
-        return DenseGradients(clients, rows), losses
+        return DenseGradients(clients, torch.cat([local.sums[name].rows() for name in self.parameters], dim=1)), losses
+
+    def _differentiate(
+        self, local: LocalSGD, moments: dict[str, Tensor], counts: dict[str, Tensor], inputs: Tensor, targets: Tensor
+    ) -> tuple[dict[str, Part], Tensor]:
+        weights = {name: parameter.detach() for name, parameter in self.parameters.items()}
+        if local.sums:  # in the first step the clients share their weights
+            weights = {name: local.weights(name, weight, len(targets)) for name, weight in weights.items()}
+        per_client = vmap(
+            grad_and_value(self._loss), (0 if local.sums else None, 0, None, 0, 0), randomness="different"
+        )
+        gradients, losses = per_client(weights, moments, counts, inputs, targets)
+        return {name: DensePart(gradient) for name, gradient in gradients.items()}, losses
 
     def _loss(
         self,

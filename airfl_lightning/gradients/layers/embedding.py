@@ -77,8 +77,7 @@ def embedding(
 ) -> Tensor:
     if not joint.trains(weight):
         return function(input, weight, padding_idx, **options)
-    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
-        raise InexactError("max_norm or scale_grad_by_freq is set")
+    _check_options(options)
     ids = joint.split(input).reshape(joint.count, -1)
 
     def table_gradients(z: Tensor) -> LookedUpRows:
@@ -89,6 +88,11 @@ def embedding(
 
     output = function(input, joint.shared(weight))
     if isinstance(earlier := joint.sum_so_far(weight), LookedUpRows):
-        output = output.sub(earlier.look_up(ids).view_as(output), alpha=joint.learning_rate)
+        output = output.sub(earlier.look_up(ids).view_as(output), alpha=joint.local.learning_rate)
     joint.tap(weight, output, table_gradients, ids)
     return output
+
+
+def _check_options(options: dict[str, Any]) -> None:
+    if options.get("max_norm") is not None or options.get("scale_grad_by_freq"):
+        raise InexactError("max_norm or scale_grad_by_freq is set")

@@ -108,10 +108,10 @@ def linear(
     x = input if input.ndim == 2 else input.reshape(-1, fan_in)
     output = function(x, joint.shared(weight), None if bias is None else joint.shared(bias))
     if (earlier := joint.sum_so_far(bias)) is not None:  # a constant, of which autograd need not know
-        joint.split(output.detach()).sub_(earlier.rows()[:, None], alpha=joint.learning_rate)
+        joint.split(output.detach()).sub_(earlier.rows()[:, None], alpha=joint.local.learning_rate)
     if (earlier := joint.sum_so_far(weight)) is not None:
-        output += _times_transposed(joint.split(x), earlier, -joint.learning_rate).flatten(0, 1)
-    rows = a.shape[1] * joint.engine.local_steps
+        output += _times_transposed(joint.split(x), earlier, -joint.local.learning_rate).flatten(0, 1)
+    rows = a.shape[1] * joint.local.steps
     joint.tap(weight, output, lambda z: FactoredWeight(a.to(z.dtype), joint.split(z), rows).in_smaller_form(), a)
     joint.tap(bias, output, lambda z: DensePart(joint.split(z).sum(1)))
     return output if input.ndim == 2 else output.view(*input.shape[:-1], fan_out)

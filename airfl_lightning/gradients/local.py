@@ -1,0 +1,48 @@
+"""Local SGD, for every engine. The engines differ only in how they find the gradients at a client's own weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from airfl_lightning.base.tensors import exact_arithmetic
+from airfl_lightning.gradients.chunk import Part
+
+# From one step's inputs and targets [C, b, ...] to the gradients, by parameter, and the losses [C].
+Differentiate = Callable[[Tensor, Tensor], tuple[dict[str, Part], Tensor]]
+
+
+@dataclass
+class LocalSGD:
+    """C clients on their way from the shared weights w. Client k stands at w − η s_k, and in the end sends s_k.
+
+    Attributes:
+        learning_rate: η.
+        sums: s, the sum of the steps so far, by parameter. It lacks those that have had no gradient yet.
+    """
+
+    steps: int
+    learning_rate: float
+    sums: dict[str, Part] = field(default_factory=dict)
+
+    def run(self, take: Callable[[int], tuple[Tensor, Tensor]], differentiate: Differentiate) -> Tensor:
+        """Take all steps, on the samples that ``take`` gives for each. Return the losses [C] at the shared weights."""
+        losses = []
+        for step in range(self.steps):
+            gradients, step_losses = differentiate(*take(step))
+            losses.append(step_losses.detach())
+            with exact_arithmetic(step_losses.device):
+                self._add(gradients)
+        return losses[0]
+
+    def weights(self, name: str, shared: Tensor, count: int) -> Tensor:
+        """The clients' own values of a parameter, [C, ...]."""
+        own = shared.detach().expand(count, *shared.shape)
+        if name not in self.sums:
+            return own
+        return own.sub(self.sums[name].rows().view_as(own), alpha=self.learning_rate)
+
+    def _add(self, gradients: dict[str, Part]) -> None:
+        while gradients:  # which frees each once it is added
+            name, part = gradients.popitem()
+            self.sums[name] = self.sums[name].plus(part) if name in self.sums else part
