@@ -3,14 +3,18 @@
 import csv
 import functools
 import json
+import os
 import re
+import signal
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import forks
 import numpy as np
+import pytest
 import pytorch_lightning as pl
 import torch
 
@@ -68,10 +72,58 @@ def fit(run_dir, *flags, status=0):
     return Path(run_dir)
 
 
-def torchrun():
+def forked(*arguments, status=0, env=None):
+    """As `airfl`, but without the seconds of start-up, for a command that starts no further processes."""
+    (result,) = forks.run(main, [list(map(str, arguments))], [env or os.environ])
+    assert result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def fit_killed_and_resumed(run_dir, *flags, saved_round=5, killed_round=7):
+    """`fit` in a process that SIGKILL ends some logged rounds after a checkpoint, and then again to its end."""
+    flags = [*flags, "--trainer.callbacks+=own_classes.Saboteur", f"--checkpoint.every_n_rounds={saved_round}"]
+    sabotage = os.environ | {"SABOTAGE": f"flushed:{killed_round}:SIGKILL"}
+    forked("fit", *flags, f"--run_dir={run_dir}", status=-signal.SIGKILL, env=sabotage)
+    assert (summary(run_dir)["status"], checkpoint(run_dir)["global_step"]) == ("running", saved_round)
+    return fit(run_dir, *flags)
+
+
+def on_ranks(count, function, *arguments):
+    """An importable function on each of `count` processes, which have the variables that torchrun would set."""
+    shared = {"TORCHELASTIC_RUN_ID": "test", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    shared |= {"WORLD_SIZE": str(count), "LOCAL_WORLD_SIZE": str(count), "GROUP_RANK": "0"}
+    environments = [os.environ | shared | {"RANK": str(rank), "LOCAL_RANK": str(rank)} for rank in range(count)]
+    results = forks.run(function, arguments, environments)
+    assert not any(result.returncode for result in results), "".join(each.stdout + each.stderr for each in results)
+    return results
+
+
+def fit_on_ranks(count, runs):
+    """Each run of `{run_dir: flags}` on `count` gloo processes, in one launch."""
+    results = on_ranks(count, _fit_each, {str(run_dir): list(map(str, flags)) for run_dir, flags in runs.items()})
+    assert [summary(run_dir)["processes"] for run_dir in runs] == [count] * len(runs)
+    return results
+
+
+def _fit_each(runs):
+    for run_dir, flags in runs.items():
+        fit(run_dir, *flags, f"--trainer.devices={os.environ['WORLD_SIZE']}")
+
+
+def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    return [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
+        return probe.getsockname()[1]
+
+
+def torchrun():
+    return [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+
+
+def assert_agree(one, other):
+    """Two float64 runs differ only by the order of their sums."""
+    for ours, theirs in zip(metrics(one), metrics(other), strict=True):
+        assert ours == {name: value and pytest.approx(value, rel=1e-9, abs=1e-25) for name, value in theirs.items()}
+    torch.testing.assert_close(weights(one).cpu(), weights(other).cpu(), rtol=1e-9, atol=1e-11)
 
 
 def make_trainer(**options):

@@ -9,7 +9,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import FIT_EACH, SCHEMES, airfl, fit, metrics, summary, torchrun, wait_until, wandb_pieces, weights
+from support import (
+    FIT_EACH,
+    SCHEMES,
+    airfl,
+    assert_agree,
+    fit,
+    summary,
+    torchrun,
+    wait_until,
+    wandb_pieces,
+)
 from sweep_support import journal, order, rounds_of
 
 EXACT = ["--trainer.precision=64-true", "--trainer.callbacks+=own_classes.WeightsPerRank"]
@@ -22,14 +32,6 @@ VARIANTS = {name: [f"--model.scheme={name}"] for name in SCHEMES} | {
     "an idle rank": ["--data.num_clients=1"],
     "convergence": ["--trainer.callbacks+=ConvergenceMonitor", "--checkpoint.every_s=0"],
 }
-
-
-def assert_agree(one, other):
-    for ours, theirs in zip(metrics(one), metrics(other), strict=True):
-        assert {name for name in ours if ours[name] is None} == {name for name in theirs if theirs[name] is None}
-        for name, value in ours.items():
-            assert value is None or value == pytest.approx(theirs[name], rel=1e-9, abs=1e-25), name
-    torch.testing.assert_close(weights(one).cpu(), weights(other).cpu(), rtol=1e-9, atol=1e-11)
 
 
 def assert_identical_ranks(run, count):

@@ -1,6 +1,5 @@
 """However a run is stopped, it goes on to the same bits."""
 
-import multiprocessing
 import os
 import shutil
 import signal
@@ -10,9 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import SCHEMES, assert_same_run, checkpoint, fit, metrics, summary, weights
+from support import SCHEMES, assert_same_run, checkpoint, fit, forked, metrics, summary, weights
 
-from airfl_lightning.cli.main import main
 from airfl_lightning.runs.folder import RunFolder
 
 STATEFUL = [
@@ -40,18 +38,6 @@ def stop(monkeypatch):
             return fit(run_dir, *flags, status=128 + getattr(signal, sabotage.split(":")[2]))
 
     return run_until
-
-
-def fit_in_a_process(sabotage, run_dir, flags):
-    """A process of its own, forked from one that has done the imports."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["airfl_lightning.runs.fit", "torch._dynamo"])
-    code = "import os, sys; os.environ['SABOTAGE'] = sabotage; sys.exit(main(arguments))"
-    names = {"sabotage": sabotage, "main": main, "arguments": ["fit", *flags, f"--run_dir={Path(run_dir).absolute()}"]}
-    process = context.Process(target=exec, args=(code, names))
-    process.start()
-    process.join(120)
-    return process.exitcode
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -92,7 +78,8 @@ def test_sigkill_at_any_moment_loses_nothing(flags):
     moments = {"step:2": None, "flushed:8": 5, "validation:10": 5, "write:15": 10, "write:20": 15, "end:20": 20}
     for moment, saved_round in moments.items():
         for run in (moment.replace(":", ""), "all"):
-            assert fit_in_a_process(f"{moment}:SIGKILL", run, [*flags, *STATEFUL]) == -signal.SIGKILL
+            sabotage = os.environ | {"SABOTAGE": f"{moment}:SIGKILL"}
+            forked("fit", *flags, *STATEFUL, f"--run_dir={run}", status=-signal.SIGKILL, env=sabotage)
             assert summary(run)["status"] == "running"
             assert saved_round is None or checkpoint(run)["global_step"] == saved_round
         with Path(run := moment.replace(":", ""), "metrics.csv").open("a") as file:

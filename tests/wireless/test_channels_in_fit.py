@@ -1,18 +1,24 @@
 """Each channel through the real command: flags, summary, checkpoints, a kill, and two processes."""
 
-import json
-import os
 import shutil
-import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from radio_settings import complex_normals
-from support import CHECKOUT, FIT_EACH, assert_same_run, docs_code, fit, metrics, summary, torchrun, weights
+from support import (
+    CHECKOUT,
+    assert_agree,
+    assert_same_run,
+    docs_code,
+    fit,
+    fit_killed_and_resumed,
+    fit_on_ranks,
+    metrics,
+    summary,
+    weights,
+)
 
 from airfl_lightning.module import AirFLModule
 
@@ -29,16 +35,6 @@ CHANNELS = {
 }
 SAMPLED = ["--data.clients_per_round=5", "--data.weighting=samples", "--data.partition=Dirichlet"]
 SAMPLED += ["--data.augmentation=CropAndFlip", "--data.augmentation.padding=1"]
-# The imports take longer than a run, so one start serves all channels. A run to be killed gets a fork of it.
-FORK_EACH = """
-import json, os, sys, torch._dynamo
-import airfl_lightning.cli.train, airfl_lightning.runs.fit
-from airfl_lightning.cli.main import main
-for arguments in json.loads(sys.argv[1]):
-    if not os.fork():
-        os._exit(main(arguments))
-    print("status", os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
-"""
 
 
 def flags_of(channel):
@@ -54,34 +50,14 @@ def _files(_isolated, monkeypatch):
 
 @pytest.mark.slow
 def test_on_each_channel_a_killed_run_resumes_exactly_and_two_processes_match_one(tiny):
-    common = [*tiny, BUDGET, "--trainer.callbacks+=own_classes.Saboteur", "--trainer.precision=64-true"]
-    common += ["--trainer.max_steps=40", "--checkpoint.every_s=0"]  # beyond the 32 rounds that are planned at once
+    # Beyond the 32 rounds that are planned at once.
+    common = [*tiny, BUDGET, "--trainer.precision=64-true", "--trainer.max_steps=40"]
     runs = {name: [*common, *flags_of(name), *SAMPLED * (index % 2 == 0)] for index, name in enumerate(CHANNELS)}
-
-    def jobs(folder, *more):
-        return json.dumps([["fit", *flags, *more, f"--run_dir={folder}/{name}"] for name, flags in runs.items()])
-
-    sabotage = os.environ | {"SABOTAGE": "step:13:SIGKILL"}
-    killed = subprocess.run(
-        [sys.executable, "-c", FORK_EACH, jobs("killed")],
-        env=sabotage,
-        capture_output=True,
-        text=True,
-        timeout=600,
-        check=True,
-    )
-    assert killed.stdout.count(f"status {-signal.SIGKILL}") == len(runs), killed.stderr
-    each = [sys.executable, "-c", FIT_EACH, jobs("two", "--trainer.devices=2", "--checkpoint.every_s=600")]
-    subprocess.run([*torchrun(), "--nproc-per-node=2", "--no-python", *each], check=True, timeout=600)
-
+    fit_on_ranks(2, {f"two/{name}": flags for name, flags in runs.items()})
     for name, flags in runs.items():
-        straight = fit(f"one/{name}", *flags, "--checkpoint.every_s=600")
-        assert 0 < torch.load(f"killed/{name}/checkpoints/last.ckpt")["global_step"] <= 13
-        assert_same_run(fit(f"killed/{name}", *flags, "--checkpoint.every_s=600"), straight)
-        assert summary(f"two/{name}")["processes"] == 2
-        for ours, theirs in zip(metrics(f"two/{name}"), metrics(straight), strict=True):
-            assert ours == {key: x and pytest.approx(x, rel=1e-9, abs=1e-25) for key, x in theirs.items()}, name
-        torch.testing.assert_close(weights(f"two/{name}"), weights(straight), rtol=1e-9, atol=1e-11)
+        straight = fit(f"one/{name}", *flags)
+        assert_same_run(fit_killed_and_resumed(f"killed/{name}", *flags, saved_round=13, killed_round=15), straight)
+        assert_agree(f"two/{name}", straight)
 
 
 @pytest.mark.slow
