@@ -17,8 +17,7 @@ from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_global
 from airfl_lightning.base.tensors import may_read
 from airfl_lightning.callbacks.defaults import missing_monitors
 from airfl_lightning.data import FederatedDataModule
-from airfl_lightning.data.loaders import HeldOut
-from airfl_lightning.data.rounds import RoundBatch
+from airfl_lightning.data.loaders import HeldOut, Round
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.choice import ENGINE_NAMES
@@ -35,6 +34,7 @@ from airfl_lightning.training.monitors import Monitors
 from airfl_lightning.training.preparation import Preparation
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
+from airfl_lightning.training.schedule import schedule
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
 
 __all__ = ["AirFLModule"]
@@ -112,19 +112,16 @@ class AirFLModule(pl.LightningModule):
 
     # One round
 
-    def training_step(self, batch: RoundBatch, batch_idx: int) -> None:
+    def training_step(self, batch: Round, batch_idx: int) -> None:
         optimizer, ranks = self.trainer.optimizers[0], self.ranks
         self.is_logged_round = self._monitors.is_logged(self.trainer, batch.round_index)
 
-        gradients = ClientWork(self.engine, batch, ranks.share_of(len(batch.clients)), optimizer.param_groups[0]["lr"])
+        samples, plan = self._select(batch.round_index)
+        updates = ClientWork(self.engine, samples, ranks.share_of(len(plan.clients)), optimizer.param_groups[0]["lr"])
         self.reception = self.aircomp.aggregate(
-            gradients,
-            self._plan(batch.round_index),
-            diagnostics=self.is_logged_round,
-            sum_over_ranks=ranks.sum,
-            adds_noise=ranks.rank == 0,
+            updates, plan, diagnostics=self.is_logged_round, sum_over_ranks=ranks.sum, adds_noise=ranks.rank == 0
         )
-        self.loss = gradients.finish(ranks.sum)
+        self.loss = updates.finish(ranks.sum)
 
         optimization.set_gradients(self.engine, self.reception, optimizer)
         self.optimizers().step()  # type: ignore[union-attr]
@@ -132,11 +129,11 @@ class AirFLModule(pl.LightningModule):
         if self.is_logged_round:
             self.record({"round": batch.round_index, "train/loss": self.loss})
 
-    def on_train_batch_start(self, batch: RoundBatch, batch_idx: int) -> None:
+    def on_train_batch_start(self, batch: Round, batch_idx: int) -> None:
         if self._round_log.is_due():
             self.flush()
 
-    def on_train_batch_end(self, outputs: Any, batch: RoundBatch, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Round, batch_idx: int) -> None:
         if may_read(self.loss, batch.round_index):
             self.check_finite("loss", self.loss + self.reception.gradient_bound)
         if batch.round_index == self.trainer.max_steps:
@@ -144,6 +141,9 @@ class AirFLModule(pl.LightningModule):
 
     def on_train_end(self) -> None:
         self.flush()
+
+    def on_fit_end(self) -> None:
+        del self._select  # it holds the training data
 
     # Logging
 
@@ -257,8 +257,9 @@ class AirFLModule(pl.LightningModule):
             raise InputError("AirFLModule needs a FederatedDataModule: pass one as `datamodule`")
 
     def on_fit_start(self) -> None:
-        self.trainer.datamodule.sampler.place(self.device, self.engine.like.dtype)  # type: ignore[attr-defined]
-        self._plan = self.aircomp.planner(self.engine.like)
+        sampler = self.trainer.datamodule.sampler  # type: ignore[attr-defined]
+        sampler.place(self.device, self.engine.like.dtype)
+        self._select = schedule(sampler, self.local_steps, self.aircomp.uplink, self.engine.like)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())

@@ -53,7 +53,7 @@ def correlations(channel, a, sigma2):
 @functools.lru_cache(maxsize=1)
 def constants(layer, d):
     """What is fixed before round 1, for all K clients."""
-    channel, power, federation = layer.channel, layer.power, layer.radio.federation
+    channel, power, federation = layer.channel, layer.power, layer.uplink.federation
     K, m, gamma = len(federation.shares), federation.clients_per_round, layer.scheme.threshold
     a = channel.draw_distances_m(layer.seed, K) ** (-channel.path_loss_exponent / 2)
     sigma2 = 10 ** (channel.noise_dbm / 10) / 1000
@@ -128,7 +128,7 @@ def antenna_noise(real_part, f, sigma2):
 def simulate(layer, gradients, round_index):
     """The estimate, the weighted sum of the clipped gradients, and each client's energy over the budget."""
     name, channel, g = type(layer.scheme).__name__, layer.channel, gradients.double().numpy()
-    d, drawn = g.shape[1], layer.radio.federation.drawn(round_index)
+    d, drawn = g.shape[1], layer.uplink.federation.drawn(round_index)
     c = constants(layer, d)
     G = layer.power.gradient_bound or max(np.linalg.norm(row) for row in g)
     g = np.array([row * G / max(G, np.linalg.norm(row)) for row in g])
@@ -138,7 +138,7 @@ def simulate(layer, gradients, round_index):
     if name == "OneBitMajorityVote":
         g, G = np.sign(g), np.sqrt(d)
 
-    h, h_hat = layer.radio.medium.draw(round_index, drawn)
+    h, h_hat = layer.uplink.channel.draw(round_index, drawn)
     chosen = [None] * channel.subchannels
     if name == "UniformForcing":
         chosen = layer.scheme.precode(h_hat, layer.link.among(drawn)).combiner

@@ -1,11 +1,19 @@
-"""Who takes part in a round, and with what weight. The data and the radio both follow this."""
+"""Who takes part in a round, and with what weight."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from airfl_lightning.base.randomness import Purpose, generator
+
+
+class Cohort(NamedTuple):
+    """The ids of a round's m clients in rising order, and their weights q_k [m]."""
+
+    clients: np.ndarray
+    weights: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,10 @@ class Federation:
     def weights(self) -> np.ndarray:
         """q_k = p_k K/m, [K], so that the mean of g over the draws is Σ p_k g_k."""
         return self.shares * (self.num_clients / self.clients_per_round)
+
+    def cohort(self, round_index: int) -> Cohort:
+        clients = self.drawn(round_index)
+        return Cohort(clients, self.weights[clients])
 
     def drawn(self, round_index: int) -> np.ndarray:
         """The round's clients in rising order, [m]: uniform, and without replacement."""

@@ -1,6 +1,10 @@
-"""Preparing several rounds at once."""
+"""Preparing several rounds at once.
 
-from collections.abc import Callable
+Combiners are solved in batches. And a round's matrix products empty the CPU's caches, so that small NumPy calls
+between them take several times as long as the same calls back to back.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -9,22 +13,22 @@ _MAX_ROUNDS = 32
 _MAX_VALUES = 2**17
 
 
+def rounds_at_once(values_per_round: int) -> int:
+    """As many as are worth it and take little memory."""
+    return max(1, min(_MAX_ROUNDS, _MAX_VALUES // values_per_round))
+
+
 class Lookahead(Generic[T]):
-    """A pure function of the round, evaluated for the next rounds in one go.
+    """A function of the round, for rounds that follow each other, from one that takes ``count`` rounds at a time."""
 
-    The matrix products of a round empty the CPU's caches. Small NumPy calls made between them take
-    several times as long as the same calls back to back.
-
-    Args:
-        values_per_round: The size of one result, which limits how many are kept.
-    """
-
-    def __init__(self, function: Callable[[int], T], values_per_round: int) -> None:
-        self._function = function
-        self._rounds = max(1, min(_MAX_ROUNDS, _MAX_VALUES // values_per_round))
+    def __init__(self, function: Callable[[range], Sequence[T]], count: int) -> None:
+        self._function, self._count = function, count
         self._ready: dict[int, T] = {}
 
     def __call__(self, round_index: int) -> T:
         if round_index not in self._ready:
-            self._ready = {index: self._function(index) for index in range(round_index, round_index + self._rounds)}
+            # The groups are fixed, so a resumed run finds each number at the same alignment, which BLAS can feel.
+            first = round_index - round_index % self._count
+            rounds = range(first, first + self._count)
+            self._ready = dict(zip(rounds, self._function(rounds), strict=True))
         return self._ready.pop(round_index)

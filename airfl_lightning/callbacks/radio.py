@@ -43,7 +43,7 @@ class RadioMonitor(pl.Callback):
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         # A run that stops early may do so between two logged rounds.
-        if not pl_module.is_logged_round and pl_module.aircomp.scheme.over_the_air:
+        if not pl_module.is_logged_round and pl_module.reception.power_shares is not None:
             pl_module.record({"aircomp/energy_j": self._energy_j(pl_module)})
 
     def _energy_j(self, pl_module: Any) -> Tensor | float:

@@ -50,15 +50,15 @@ def _pop_file(arguments: list[str]) -> str | None:
 
 
 def _run_one(point: Point, as_json: bool) -> None:
-    radio = point.build_radio()
+    uplink = point.build_uplink()
     with progress_bar(point.rounds) as bar:
-        result = simulate(radio, point.rounds, bar.update)
+        result = simulate(uplink, point.rounds, bar.update)
     if as_json:
         print(json.dumps(result.as_json() | {"settings": point.settings}))
         return
     threshold = "" if result.threshold is None else f" with γ = {result.threshold:.4g}"
     print(
-        f"{point.settings['model.scheme']}{threshold}: K = {radio.link.num_clients:,}, d = {radio.link.dimension:,}, "
+        f"{point.settings['model.scheme']}{threshold}: K = {uplink.link.num_clients:,}, d = {uplink.link.dimension:,}, "
         f"{point.rounds:,} rounds, seed {point.settings['seed_everything']}.\n"
         "Errors are per unit G², for orthogonal gradients of the norm G. Intervals are 95%.\n"
     )

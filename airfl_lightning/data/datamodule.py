@@ -185,7 +185,7 @@ class FederatedDataModule(pl.LightningDataModule):
         self.teardown()
 
     def train_dataloader(self) -> Rounds:
-        return Rounds(self.sampler, self.trainer)
+        return Rounds(self.trainer)
 
     def val_dataloader(self) -> HeldOutBatches:
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)

@@ -3,34 +3,33 @@
 import itertools
 import weakref
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.lookahead import Lookahead
 from airfl_lightning.base.randomness import Purpose, generator
 from airfl_lightning.data.datasets import Dataset
-from airfl_lightning.data.rounds import RoundBatch, RoundSampler
 
 _HELD_OUT_BATCH_SIZE = 500
+
+
+class Round:
+    """Lightning's batch, which is only the round's number: whose samples it takes is decided in the round."""
+
+    def __init__(self, round_index: int) -> None:
+        self.round_index = round_index
 
 
 class Rounds:
     """An endless stream that starts after the last finished round, whenever Lightning asks. There are no epochs."""
 
-    def __init__(self, sampler: RoundSampler, trainer: pl.Trainer | None) -> None:
-        self._sampler = sampler
+    def __init__(self, trainer: pl.Trainer | None) -> None:
         self._trainer = weakref.proxy(trainer) if trainer else None  # the Trainer holds this stream
 
-    def __iter__(self) -> Iterator[RoundBatch]:
-        sampler, trainer = self._sampler, self._trainer
-        steps = getattr(trainer.lightning_module, "local_steps", 1) if trainer else 1
-        samples_per_round = steps * sampler.federation.clients_per_round * sampler.batch_size
-        draw = Lookahead(partial(sampler.draw, steps=steps), samples_per_round)
-        return map(draw, itertools.count(trainer.global_step + 1 if trainer else 1))
+    def __iter__(self) -> Iterator[Round]:
+        return map(Round, itertools.count(self._trainer.global_step + 1 if self._trainer else 1))
 
 
 class HeldOut(NamedTuple):

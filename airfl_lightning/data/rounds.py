@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from airfl_lightning.base.federation import Federation
+from airfl_lightning.base.federation import Cohort, Federation
 from airfl_lightning.base.randomness import Purpose, generator, torch_seed
 from airfl_lightning.base.tensors import indices_on
 from airfl_lightning.data.augmentation import Augmentation, augment
@@ -55,9 +55,9 @@ class RoundSampler:
         """Real numbers in the round's dtype, and integers as they are."""
         return values.to(self.dtype) if values.is_floating_point() else values
 
-    def draw(self, round_index: int, steps: int = 1) -> "RoundBatch":
-        """The samples of a local step do not depend on how many steps follow."""
-        clients = self.federation.drawn(round_index)
+    def draw(self, round_index: int, steps: int = 1, cohort: Cohort | None = None) -> "RoundBatch":
+        """A cohort's samples, by default a uniform one's. Those of a local step do not depend on how many follow."""
+        clients, _ = cohort = cohort or self.federation.cohort(round_index)
         if steps * len(clients) * self.batch_size > _MAX_SAMPLES_PER_ROUND:
             key = "num_clients" if len(clients) == len(self._sizes) else "clients_per_round"
             raise InputError(
@@ -66,7 +66,7 @@ class RoundSampler:
             )
         uniform = generator(self.seed, Purpose.BATCH, round_index).random((steps, len(clients), self.batch_size))
         indices = self._members[self._starts[clients, None] + (uniform * self._sizes[clients, None]).astype(np.int64)]
-        return RoundBatch(self, round_index, clients, indices_on(indices, self.labels))
+        return RoundBatch(self, round_index, cohort, indices_on(indices, self.labels))
 
     def sample_weights(self) -> np.ndarray:
         """Each training sample's weight in F = Σ p_k F_k, [N]."""
@@ -84,11 +84,10 @@ class RoundBatch:
         weights: Their q_k, [m].
     """
 
-    def __init__(self, sampler: RoundSampler, round_index: int, clients: np.ndarray, indices: Tensor) -> None:
+    def __init__(self, sampler: RoundSampler, round_index: int, cohort: Cohort, indices: Tensor) -> None:
         self.round_index = round_index
         self.batch_size = sampler.batch_size
-        self.clients = clients
-        self.weights = sampler.federation.weights[clients]
+        self.clients, self.weights = cohort
         self._sampler = sampler
         self._indices = indices
 

@@ -12,13 +12,13 @@ _GROUPS = 48
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Arrays are [K]. An unbiased scheme has Δ²/G² = Σ turnout_k q_k² Var ξ_k + 1/(2z²), with z = ζG/√(dσ²).
+    """Arrays are [K]. An unbiased scheme has Δ²/G² = Σ participation_k q_k² Var ξ_k + 1/(2z²), with z = ζG/√(dσ²).
 
     Attributes:
         rhos: ρ_k.
         snrs: SNR_k, the mean receive SNR per channel use at the peak limit.
         weights: q_k.
-        turnout: How often each is drawn: m/K.
+        participation: How often each is drawn: m/K.
         law: The law of |ĥ_k|².
         mean_share: s, the limit on mean power as a share of the peak limit.
     """
@@ -26,7 +26,7 @@ class Population:
     rhos: np.ndarray
     snrs: np.ndarray
     weights: np.ndarray
-    turnout: np.ndarray
+    participation: np.ndarray
     law: GainLaw = RAYLEIGH
     mean_share: float = 1.0
     _tails: dict[float, Tail] = field(default_factory=dict, init=False, repr=False)
@@ -40,7 +40,7 @@ class Population:
     @property
     def is_papers(self) -> bool:
         """Whether this is the paper's own model, which has simpler formulas."""
-        alike = not np.ptp(self.rhos) and not np.ptp(self.weights) and bool((self.turnout == 1).all())
+        alike = not np.ptp(self.rhos) and not np.ptp(self.weights) and bool((self.participation == 1).all())
         return alike and isinstance(self.law, RayleighGains) and self.mean_share == 1
 
     @property
@@ -50,7 +50,7 @@ class Population:
 
     def fading_error(self, xi_variances: np.ndarray) -> float:
         """The part of Δ²/G² that is not noise, averaged over who is drawn."""
-        return float((self.turnout * self.weights**2 * xi_variances).sum())
+        return float((self.participation * self.weights**2 * xi_variances).sum())
 
     def tail(self, threshold: float) -> Tail:
         """The law's tail for each client. The latest is kept, because a scheme asks in every round."""
@@ -60,7 +60,7 @@ class Population:
         return self._tails[threshold]
 
     def select(self, clients: np.ndarray) -> "Population":
-        arrays = (each[clients] for each in (self.rhos, self.snrs, self.weights, self.turnout))
+        arrays = (each[clients] for each in (self.rhos, self.snrs, self.weights, self.participation))
         return Population(*arrays, law=self.law.select(clients), mean_share=self.mean_share)  # type: ignore[misc]
 
     def thinned(self) -> "Population":
@@ -73,5 +73,5 @@ class Population:
         order = np.argsort(self.strengths, kind="stable")
         groups = [*order[:_KEPT_WEAKEST, None], *np.array_split(order[_KEPT_WEAKEST:], _GROUPS)]
         kept = self.select(np.array([group[len(group) // 2] for group in groups]))
-        importance = self.turnout * self.weights**2
-        return replace(kept, turnout=np.array([importance[group].sum() for group in groups]) / kept.weights**2)
+        importance = self.participation * self.weights**2
+        return replace(kept, participation=np.array([importance[group].sum() for group in groups]) / kept.weights**2)

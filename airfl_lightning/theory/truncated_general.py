@@ -55,7 +55,7 @@ def choose_threshold(rule: str, clients: Population) -> float:
     if clients.is_papers:
         return best_threshold(rule, float(clients.rhos[0]), float(clients.snrs.min()), len(clients.snrs))
     rule = check_rule(rule, float(clients.rhos.min()))
-    fading_weight = {"optimal": 1, "paper": 1 / clients.turnout.sum()}.get(rule, 0)
+    fading_weight = {"optimal": 1, "paper": 1 / clients.participation.sum()}.get(rule, 0)
     searched = clients if clients.law.is_shared else clients.thinned()
 
     def objective(log_threshold: float) -> float:

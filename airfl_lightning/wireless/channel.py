@@ -14,8 +14,8 @@ from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
 from airfl_lightning.wireless.fading.overridden import Overridden
 from airfl_lightning.wireless.fading.rayleigh import Rayleigh
-from airfl_lightning.wireless.medium import Medium
 from airfl_lightning.wireless.pilots import Pilots
+from airfl_lightning.wireless.placed import PlacedChannel
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Channel:
             return self.max_distance_m * (1 - generator(seed, Purpose.GEOMETRY).random(num_clients))
         return _per_client("model.channel.distances_m", self.distances_m, num_clients, "distance")
 
-    def place(self, seed: int, num_clients: int) -> Medium:
+    def place(self, seed: int, num_clients: int) -> PlacedChannel:
         """The channel of one run."""
         name = type(self).__name__
         if type(self).draw_fading is Channel.draw_fading:
@@ -81,7 +81,7 @@ class Channel:
             )
         return self._place(Overridden(name, self.draw_fading), seed, num_clients)
 
-    def _place(self, law: FadingLaw, seed: int, num_clients: int) -> Medium:
+    def _place(self, law: FadingLaw, seed: int, num_clients: int) -> PlacedChannel:
         if isinstance(self.rho, Pilots):
             power_gains = self.draw_distances_m(seed, num_clients) ** -self.path_loss_exponent
             rho = self.rho.correlations(power_gains, dbm_to_w(self.noise_dbm))
@@ -91,19 +91,19 @@ class Channel:
         if self.assumed_rho is not None:
             assumed = _per_client("model.channel.assumed_rho", self.assumed_rho, num_clients, "correlation")
         site = Site(seed, rho, self.subchannels, self.antennas)
-        return Medium(law, site, assumed, self.phase_error_deg)
+        return PlacedChannel(law, site, assumed, self.phase_error_deg)
 
     def draw_fading(self, seed: int, round_index: int, num_clients: int) -> Fading:
         """h and ĥ in a round with all K clients: [K, S], or [K, S, M] with several antennas.
 
         Each call sets the channel up anew. For many rounds, call ``place`` once, and then its ``draw``.
         """
-        medium = self._place(self.fading or Rayleigh(), seed, num_clients)
-        true, estimates = medium.draw(round_index, np.arange(num_clients))
+        placed = self._place(self.fading or Rayleigh(), seed, num_clients)
+        true, estimates = placed.draw(round_index, np.arange(num_clients))
         return Fading(true, estimates) if self.antennas > 1 else Fading(true[..., 0], estimates[..., 0])
 
     def draw_unit_noise(self, seed: int, round_index: int, dimension: int) -> torch.Tensor:
-        """Re(z) / √(σ²/2), [d], after any combiner of the norm 1. What the receiver discards is never drawn.
+        """Re(z) / √(σ²/2), [n], after any combiner of the norm 1. What the receiver discards is never drawn.
 
         Always in float32 on the host, so that runs are paired across devices and precisions.
         """

@@ -1,4 +1,4 @@
-"""What only a simulation can know about a round: how far ĝ is from g, and how far it should be."""
+"""What only a simulation can know about a round: how far x̂ is from x, and how far it should be."""
 
 from collections.abc import Callable
 
@@ -18,23 +18,23 @@ class Diagnostics:
 
     With w̄_k the mean of the weight w_k given the estimates, the error budget of a linear scheme is
 
-        ĝ − g = Σ (w̄_k − q_k) g_k + Σ (w_k − w̄_k) g_k + noise.
+        x̂ − x = Σ (w̄_k − q_k) x_k + Σ (w_k − w̄_k) x_k + noise.
 
     Attributes:
         taps: The sums of gradients that it needs from the superposition.
     """
 
-    def __init__(self, claims: Claims, plan: RoundPlan, dimension: int, splits_error: bool) -> None:
+    def __init__(self, claims: Claims, plan: RoundPlan, size: int, splits_error: bool) -> None:
         self._claims, self._plan = claims, plan
         self._parts = BUDGET_PARTS if splits_error and claims.is_linear else ()
         self.taps: list[Tap] = []
-        if claims.is_exact:  # the estimate is g; a second sum would differ from it by rounding
+        if claims.is_exact:  # the estimate is x; a second sum would differ from it by rounding
             return
         weights = [plan.targets[:, None]]
         if self._parts:
             mean_weights = to_device(plan.mean_weights, plan.weights)
             weights += [mean_weights - weights[0], plan.weights - mean_weights]
-        self._sums = plan.weights.new_zeros((1 + len(self._parts), dimension))
+        self._sums = plan.weights.new_zeros((1 + len(self._parts), size))
         self.taps = list(zip(weights, self._sums, strict=False))  # the noise's row has no weights
 
     def see_noise(self, unit_noise: Tensor, deviations: Tensor) -> None:
@@ -49,7 +49,7 @@ class Diagnostics:
         symbol_energy: Tensor,
         sum_over_ranks: Callable[[Tensor], object],
     ) -> dict[str, Tensor]:
-        """The diagnostic fields of ``Reception``, from ĝ, the ‖g_k‖², G² and the symbols' largest energy."""
+        """The diagnostic fields of ``Reception``, from x̂, the ‖x_k‖², G² and the symbols' largest energy."""
         if self._claims.is_exact:
             zero = squared_norms.new_zeros(())
             return {"ideal": estimate, **dict.fromkeys(("measured", "expected", *self._parts), zero)}

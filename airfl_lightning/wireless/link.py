@@ -14,13 +14,13 @@ from airfl_lightning.theory.population import Population
 class Link:
     """The constants of a run, from which a scheme designs its precoder.
 
-    It describes n clients: all K in ``prepare``, and the round's in ``precode``.
+    It describes m clients: all K in ``prepare``, and the round's in ``precode``.
 
     Attributes:
-        dimension: d, the number of entries that a client sends.
-        rho: ρ, as the scheme believes it: a number, or [n, 1] where the clients differ.
-        distances_m: d_k, [n].
-        gains: The amplitude gains d_k^(−α/2), [n, 1], so that they broadcast against estimates [n, S].
+        dimension: n, the number of entries that a client sends. Without transforms it is the network's d.
+        rho: ρ, as the scheme believes it: a number, or [m, 1] where the clients differ.
+        distances_m: d_k, [m].
+        gains: The amplitude gains d_k^(−α/2), [m, 1], so that they broadcast against estimates [m, S].
         noise_w: σ², per channel use.
         max_power_w: P_max.
         budget: B, the limit on |β_k|².
@@ -28,7 +28,7 @@ class Link:
         antennas: M.
         law: The law of |ĥ|² for all K clients, with ``law.mean(f)`` = E f(|ĥ|).
         federation: The weights and the sampling. None if every client is in every round with the weight 1/K.
-        drawn: The ids of the n clients, if they are not all K.
+        drawn: The ids of the m clients, if they are not all K.
     """
 
     dimension: int
@@ -54,31 +54,31 @@ class Link:
 
     @cached_property
     def clients(self) -> np.ndarray:
-        """Their ids, [n]: the index into whatever ``prepare`` stored for each client."""
+        """Their ids, [m]: the index into whatever ``prepare`` stored for each client."""
         return np.arange(self.num_clients) if self.drawn is None else self.drawn
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """q_k, [n, 1]. The server wants Σ q_k g_k over the round's clients."""
+        """q_k, [m, 1]. The server wants Σ q_k g_k over the round's clients."""
         if self.federation is None:
             return np.full((self.num_clients, 1), 1 / self.num_clients)
         return self.federation.weights[self.clients, None]
 
     @cached_property
     def rhos(self) -> np.ndarray:
-        """ρ_k, always [n, 1]."""
+        """ρ_k, always [m, 1]."""
         return np.full((self.num_clients, 1), self.rho, dtype=float)
 
     @property
     def snrs(self) -> np.ndarray:
-        """Each client's mean receive SNR per channel use when it spends its whole budget, [n]."""
+        """Each client's mean receive SNR per channel use when it spends its whole budget, [m]."""
         return self.budget * self.gains[:, 0] ** 2 / (self.dimension * self.noise_w)
 
     @cached_property
     def population(self) -> Population:
         """All K clients, for the closed forms."""
-        turnout = np.full(self.num_clients, self.clients_per_round / self.num_clients)
-        return Population(self.rhos[:, 0], self.snrs, self.weights[:, 0], turnout, self.law, self.mean_share)
+        participation = np.full(self.num_clients, self.clients_per_round / self.num_clients)
+        return Population(self.rhos[:, 0], self.snrs, self.weights[:, 0], participation, self.law, self.mean_share)
 
     def among(self, clients: np.ndarray) -> "Link":
         """The link of a round with these of the K clients."""

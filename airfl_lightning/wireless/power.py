@@ -11,7 +11,7 @@ class PowerBudget:
 
     Args:
         max_w: P_max.
-        convention: per_symbol (P_max is per channel use, so B = d · P_max) or per_vector (B = P_max).
+        convention: per_symbol (P_max is per channel use, so B = n · P_max for n entries) or per_vector (B = P_max).
         gradient_bound: G. If given, gradients are clipped to this norm. If not, G is each round's
             largest norm.
         mean_w: A limit on each client's mean power, in the units of max_w. The mean is over the fading, for a
@@ -38,5 +38,5 @@ class PowerBudget:
         return 1.0 if self.mean_w is None else min(1.0, self.mean_w / self.max_w)
 
     def budget(self, dimension: int) -> float:
-        """B, in watts summed over the d channel uses of a round."""
+        """B, in watts summed over the n channel uses of a round."""
         return self.max_w * dimension if self.convention == "per_symbol" else self.max_w

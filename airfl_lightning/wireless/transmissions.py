@@ -8,19 +8,21 @@ import numpy as np
 class Transmissions(NamedTuple):
     """R rounds with m clients each on S sub-channels. G only scales the noise, so no gradient is needed.
 
-    The estimate of a round is ĝ = Σ_k w_k g_k + noise on each sub-channel, and the server wants g = Σ_k q_k g_k.
+    The estimate of a round is x̂ = Σ_k w_k x_k + noise on each sub-channel, and the server wants x = Σ_k q_k x_k.
 
     Attributes:
         clients: [R, m], the ids of the drawn clients.
         targets: q_k, [R, m].
-        weights: w_k = q_k ξ_k, [R, m, S]. The gradients are real, so Re(Σ c_k g_k) = Σ Re(c_k) g_k.
+        weights: w_k = q_k ξ_k, [R, m, S]. What is sent is real, so Re(Σ c_k x_k) = Σ Re(c_k) x_k.
         mean_weights: [R, m, S], the mean of w_k given the estimates.
-        power_shares: |β_k|² / B, [R, m, S].
+        power_shares: |β_k|² / B, [R, m, S]. None if sending is free.
         noise_deviations: [R, S], the standard deviation of each entry of the recovered noise, per unit G.
+            None if there is no noise.
         noise_energy: [R], the recovered noise's mean squared norm, per unit G².
+        active_clients: [R], how many clients are heard.
         has_update: [R], false where the scheme skips the round.
-        variances: [R, m], the closed form's factor of each ‖g_k‖². None where there is no closed form.
-        shared_variance: [R], its factor of ‖g‖², which is 0 unless the clients' weights are correlated.
+        variances: [R, m], the closed form's factor of each ‖x_k‖². None where there is no closed form.
+        shared_variance: [R], its factor of ‖x‖², which is 0 unless the clients' weights are correlated.
         predicted_noise: [R], its factor of G².
     """
 
@@ -29,13 +31,21 @@ class Transmissions(NamedTuple):
     targets: np.ndarray
     weights: np.ndarray
     mean_weights: np.ndarray
-    power_shares: np.ndarray
-    noise_deviations: np.ndarray
+    power_shares: np.ndarray | None
+    noise_deviations: np.ndarray | None
     noise_energy: np.ndarray
+    active_clients: np.ndarray
     has_update: np.ndarray
     variances: np.ndarray | None
     shared_variance: np.ndarray
     predicted_noise: np.ndarray
+
+    @classmethod
+    def silent(cls, rounds: range, clients: np.ndarray, targets: np.ndarray, subchannels: int) -> "Transmissions":
+        """Rounds in which nothing is sent. An uplink fills in what applies to it."""
+        unheard, zeros = np.zeros((*clients.shape, subchannels)), np.zeros(len(rounds))
+        counts, never = zeros.astype(int), zeros.astype(bool)
+        return cls(rounds, clients, targets, unheard, unheard, None, None, zeros, counts, never, None, zeros, zeros)
 
     @property
     def expected(self) -> np.ndarray | None:

@@ -36,8 +36,10 @@ def random_population(seed, size=None):
     rhos = np.minimum(draws.uniform(0.2, 1.2, size), 1)
     snrs = 10 ** (draws.uniform(-3, 4) + draws.uniform(0, 3, size))
     law = RicianGains(10 ** draws.uniform(-1, 1.5) / rhos**2) if seed % 2 else RAYLEIGH
-    turnout = np.full(size, draws.uniform(0.3, 1))
-    return Population(rhos, snrs, draws.dirichlet(np.full(size, 3)) / turnout, turnout, law, 10 ** draws.uniform(-3, 0))
+    participation = np.full(size, draws.uniform(0.3, 1))
+    return Population(
+        rhos, snrs, draws.dirichlet(np.full(size, 3)) / participation, participation, law, 10 ** draws.uniform(-3, 0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,7 +59,7 @@ def test_the_layer_gives_the_reference_values(channel, mean_w, truncated, thresh
     def prepared(scheme):
         layer = AirComp(Channel(distances_m=EVEN_DISTANCES_M, **channel), PowerBudget(mean_w=mean_w), scheme)
         layer.prepare(10, 1000)
-        return layer.radio.transmit(range(1)).bounds[0], layer.scheme.threshold
+        return layer.uplink.transmit(range(1)).bounds[0], layer.scheme.threshold
 
     assert prepared(TruncatedInversion()) == (pytest.approx(truncated, abs=5e-6), pytest.approx(threshold, abs=5e-5))
     assert regularized is None or prepared(RegularizedInversion())[0] == pytest.approx(regularized, abs=6e-6)

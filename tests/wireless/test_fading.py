@@ -29,12 +29,12 @@ def test_every_law_has_its_distribution_and_meets_the_contract(law):
     rho = [0.6] * 4 if law == "recorded estimates" else [0.3, 0.6, 0.9, 0.99]
     wide, rounds = (10, range(1, 401)) if "recorded" in law else (4000, [3])
     channel = Channel(rho=rho, subchannels=wide, antennas=2, fading=LAWS[law](4, wide, 2))
-    medium = channel.place(0, 4)
-    true, estimates = np.concatenate([medium.draw(index, EVERYONE) for index in rounds], axis=2)
+    placed = channel.place(0, 4)
+    true, estimates = np.concatenate([placed.draw(index, EVERYONE) for index in rounds], axis=2)
     assert true.shape == estimates.shape == (4, 4000, 2)
     correlation = correlations(channel, np.ones(4), 1)[1]
-    np.testing.assert_allclose(medium.believed_rho, correlation)
-    np.testing.assert_allclose(medium.mean_factors, correlation, atol=0.03 * (law == "recorded estimates"))
+    np.testing.assert_allclose(placed.believed_rho, correlation)
+    np.testing.assert_allclose(placed.mean_factors, correlation, atol=0.03 * (law == "recorded estimates"))
     errors = (true - correlation[:, None, None] * estimates) / np.sqrt(1 - correlation[:, None, None] ** 2)
     for client in EVERYONE:
         gains, error = abs(estimates[client]) ** 2, errors[client].ravel()
@@ -76,19 +76,19 @@ def test_clients_keep_their_distances_and_draws_as_more_are_added():
 
 
 def test_slow_fading_forgets_at_its_rate_and_follows_the_client():
-    medium = Channel(rho=0.7, subchannels=3000, fading=Rayleigh(0.8)).place(0, 4)
-    start = np.array(medium.draw(5, EVERYONE)).reshape(2, -1).T
+    placed = Channel(rho=0.7, subchannels=3000, fading=Rayleigh(0.8)).place(0, 4)
+    start = np.array(placed.draw(5, EVERYONE)).reshape(2, -1).T
     for lag in (1, 4):
-        assert_mean((np.array(medium.draw(5 + lag, EVERYONE)).reshape(2, -1).T * start.conj()).real, 0.8**lag)
-    np.testing.assert_array_equal(medium.draw(9, np.array([1, 3])).true, medium.draw(9, EVERYONE).true[[1, 3]])
+        assert_mean((np.array(placed.draw(5 + lag, EVERYONE)).reshape(2, -1).T * start.conj()).real, 0.8**lag)
+    np.testing.assert_array_equal(placed.draw(9, np.array([1, 3])).true, placed.draw(9, EVERYONE).true[[1, 3]])
 
 
 def test_the_line_of_sight_is_a_steering_vector_that_each_client_keeps():
-    medium = Channel(subchannels=4000, antennas=3, fading=Rician(10)).place(0, 4)
-    direct = medium.draw(1, EVERYONE).true.mean(1) * np.sqrt(1.1)
+    placed = Channel(subchannels=4000, antennas=3, fading=Rician(10)).place(0, 4)
+    direct = placed.draw(1, EVERYONE).true.mean(1) * np.sqrt(1.1)
     np.testing.assert_allclose(abs(direct), 1, atol=0.02)
     np.testing.assert_allclose(direct[:, 2] / direct[:, 1], direct[:, 1] / direct[:, 0], atol=0.04)
-    np.testing.assert_allclose(medium.draw(2, np.array([1, 3])).true.mean(1) * np.sqrt(1.1), direct[[1, 3]], atol=0.03)
+    np.testing.assert_allclose(placed.draw(2, np.array([1, 3])).true.mean(1) * np.sqrt(1.1), direct[[1, 3]], atol=0.03)
     true = Channel(antennas=2, fading=Rician(40)).draw_fading(0, 1, 2000).true[:, 0]
     assert stats.kstest(np.angle(true[:, 0]), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
     assert_mean((true[:, 1] / true[:, 0]).real, -0.304242)  # J0(π), for angles that are uniform

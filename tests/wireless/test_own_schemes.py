@@ -53,7 +53,7 @@ papers_schemes = pytest.mark.parametrize("name", FOR_THE_PAPERS_MODEL)
 
 def many_draws(scheme, setting, rounds=4):
     """ξ_k for each round and sub-channel [draws, m], and what was sent."""
-    sent = make_layer(scheme, setting, dimension=5000, subchannels=5000).radio.transmit(range(rounds))
+    sent = make_layer(scheme, setting, dimension=5000, subchannels=5000).uplink.transmit(range(rounds))
     return np.concatenate((sent.weights / sent.targets[..., None]).swapaxes(1, 2)), sent
 
 
@@ -145,7 +145,7 @@ def test_what_a_sampled_client_encodes_follows_its_id():
         encode, factor = RandomHalf.encode, 1
 
     def mask(layer, client):
-        gradients = torch.from_numpy(layer.radio.federation.drawn(1) == client)[:, None] * torch.ones(1, 64)
+        gradients = torch.from_numpy(layer.uplink.federation.drawn(1) == client)[:, None] * torch.ones(1, 64)
         return layer(gradients, 1).estimate != 0
 
     some, everyone = (
@@ -165,7 +165,7 @@ def test_a_subclass_of_a_batched_scheme_is_asked_for_every_round():
             return CombinedPrecoding(beta / 2, scale, combiner)
 
     halved, whole = (
-        make_layer(kind(), "antennas, Rayleigh").radio.transmit(range(2)) for kind in (Halved, UniformForcing)
+        make_layer(kind(), "antennas, Rayleigh").uplink.transmit(range(2)) for kind in (Halved, UniformForcing)
     )
     np.testing.assert_allclose(halved.weights, whole.weights / 2)
     assert halved.variances is None

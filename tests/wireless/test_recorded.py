@@ -19,12 +19,12 @@ def saved(**arrays):
 @pytest.mark.parametrize("dtype", ["<c8", ">c16"])
 def test_round_t_takes_row_t_minus_one_and_the_drawn_clients_columns(dtype):
     true, estimates = (np.asfortranarray(complex_normals(seed, 7, 5, 2, 3).astype(dtype)) for seed in (0, 1))
-    medium = Channel(subchannels=2, antennas=3, fading=saved(true=true, estimates=estimates)).place(0, 5)
+    placed = Channel(subchannels=2, antennas=3, fading=saved(true=true, estimates=estimates)).place(0, 5)
     for round_index, row in ((1, 0), (7, 6), (8, 0), (17, 2)):
         np.testing.assert_array_equal(
-            medium.draw(round_index, np.array([1, 4])), (true[row, [1, 4]], estimates[row, [1, 4]])
+            placed.draw(round_index, np.array([1, 4])), (true[row, [1, 4]], estimates[row, [1, 4]])
         )
-    assert medium.period == 7
+    assert placed.fading.period == 7
 
 
 def test_perfect_recorded_estimates_have_no_csi_error_whatever_rho_says():
@@ -37,7 +37,7 @@ def test_perfect_recorded_estimates_have_no_csi_error_whatever_rho_says():
 @pytest.mark.filterwarnings("error")
 def test_a_blocked_client_is_not_heard_and_breaks_nothing(name):
     blocked = TRUE * [1, 1, 0, 1, 1]
-    sent = make_layer(name, rho=1, fading=saved(true=blocked)).radio.transmit(range(1, 9))
+    sent = make_layer(name, rho=1, fading=saved(true=blocked)).uplink.transmit(range(1, 9))
     assert np.isfinite(sent.weights).all()
     assert sent.weights[:, 2].any() == (name == "Ideal")
 

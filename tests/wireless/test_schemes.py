@@ -65,9 +65,9 @@ def test_any_other_setting_is_refused_with_its_key(name, setting):
 @pytest.mark.parametrize("name", SCHEMES)
 def test_what_is_sent_does_not_depend_on_the_true_channel(name, monkeypatch):
     layer = make_layer(name)
-    before, draw = layer.radio.transmit(range(1, 4)), layer.radio.medium.draw
-    monkeypatch.setattr(layer.radio.medium, "draw", lambda *at: Fading(-3 * draw(*at).true, draw(*at).estimates))
-    after = layer.radio.transmit(range(1, 4))
+    before, draw = layer.uplink.transmit(range(1, 4)), layer.uplink.channel.draw
+    monkeypatch.setattr(layer.uplink.channel, "draw", lambda *at: Fading(-3 * draw(*at).true, draw(*at).estimates))
+    after = layer.uplink.transmit(range(1, 4))
     np.testing.assert_array_equal(before.power_shares, after.power_shares)
     np.testing.assert_array_equal(before.noise_deviations, after.noise_deviations)
     np.testing.assert_allclose(after.weights, before.weights * (1 if name == "Ideal" else -3))
@@ -78,10 +78,10 @@ def test_what_is_sent_does_not_depend_on_the_true_channel(name, monkeypatch):
     quick_on_few(pair for pair in ACCEPTED if pair[1] in ("weights and sampling", "slow") or "antennas" in pair[1]),
 )
 def test_a_round_has_the_same_bits_whatever_rounds_are_planned_with_it(name, setting):
-    radio = make_layer(name, setting).radio
-    together = radio.transmit(range(1, 20))
+    uplink = make_layer(name, setting).uplink
+    together = uplink.transmit(range(1, 20))
     for rounds in (range(17, 18), range(3, 8)):
-        apart = radio.transmit(rounds)
+        apart = uplink.transmit(rounds)
         for field, ours, theirs in list(zip(apart._fields, apart, together, strict=True))[1:]:
             assert ours is None or np.array_equal(ours, theirs[rounds.start - 1 : rounds.stop - 1]), field
     plan = make_layer(name, setting).planner(GRADIENTS)(17)

@@ -15,8 +15,8 @@ from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
 from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS, refuse_what_needs_data, split_off_training
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Scheme
-from airfl_lightning.wireless.radio import Radio
 from airfl_lightning.wireless.schemes.base import scheme_refusal
+from airfl_lightning.wireless.uplinks import Uplink
 
 # The size of the network that `fit` trains by default, 784-200-200-10.
 DEFAULT_DIMENSION = 199_210
@@ -87,7 +87,7 @@ class Point:
     def rounds(self) -> int:
         return self.settings["rounds"]
 
-    def build_radio(self) -> Radio:
+    def build_uplink(self) -> Uplink:
         seed = SEED.check_whole("seed_everything", self.settings["seed_everything"])
         dimension = Range(1, 10**12).check_whole("dimension", self.settings["dimension"])
         objects = instantiate(_parser(), self._config)
@@ -97,13 +97,13 @@ class Point:
         Range(1, total, "the number of clients").check_whole("data.clients_per_round", drawn)
         layer = AirComp(model.channel, model.power, model.scheme, seed)
         layer.prepare(total, dimension, Federation(np.full(total, 1 / total), drawn, seed))
-        if not layer.radio.claims.is_linear:
+        if not layer.uplink.claims.is_linear:
             raise scheme_refusal(
                 model.scheme,
                 "it encodes or decodes the entries, so its error depends on the gradients, and link has none. "
                 "Measure it with fit.",
             )
-        return layer.radio
+        return layer.uplink
 
 
 def read_point(arguments: Sequence[str]) -> Point:

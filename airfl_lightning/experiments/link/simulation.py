@@ -16,8 +16,8 @@ from tqdm import tqdm
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
 from airfl_lightning.experiments.results.statistics import Interval
 from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
-from airfl_lightning.wireless.radio import Radio
 from airfl_lightning.wireless.transmissions import Transmissions
+from airfl_lightning.wireless.uplinks import Uplink
 
 _COLUMNS = ("divergence", *BUDGET_PARTS, "expected", "bound")
 _FEW_ROUNDS = 100
@@ -66,26 +66,28 @@ def progress_bar(rounds: int) -> tqdm:
     return tqdm(total=rounds, unit=" rounds", delay=2, leave=False, mininterval=0.1 if sys.stderr.isatty() else 10)
 
 
-def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambda rounds: None) -> Result:
+def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lambda rounds: None) -> Result:
     """The rounds 1 to ``rounds`` of ``fit``."""
-    num_clients, block_shares = radio.link.num_clients, radio.block_sizes / radio.link.dimension
+    num_clients, block_shares = uplink.link.num_clients, uplink.block_sizes / uplink.link.dimension
     # A replayed row of a recording is no new evidence, so it joins the batch of its first use.
-    period = radio.medium.period
+    period = uplink.channel.fading.period
     distinct_rounds = min(rounds, period or rounds)
-    num_batches = count_batches(distinct_rounds, radio.medium.round_correlation, num_clients, period is not None)
+    num_batches = count_batches(
+        distinct_rounds, uplink.channel.fading.round_correlation, num_clients, period is not None
+    )
     errors = BatchMeans(num_batches, len(_COLUMNS))
     xi, power = BatchMeans(num_batches, num_clients), BatchMeans(1, num_clients)
     tail, peak_power = Tail(distinct_rounds), math.nan
 
-    for first in range(0, rounds, radio.rounds_at_once):
-        positions = np.arange(first, min(first + radio.rounds_at_once, rounds))
-        sent = radio.transmit(range(first + 1, first + 1 + len(positions)))
+    for first in range(0, rounds, uplink.rounds_at_once):
+        positions = np.arange(first, min(first + uplink.rounds_at_once, rounds))
+        sent = uplink.transmit(range(first + 1, first + 1 + len(positions)))
         batches = positions % distinct_rounds * num_batches // distinct_rounds
         columns = _errors(sent, block_shares)
         errors.add(batches, np.arange(len(_COLUMNS)), columns)
         tail.add(columns[positions < distinct_rounds, 0])
         xi.add(batches, sent.clients, sent.weights @ block_shares / sent.targets)
-        if radio.scheme.over_the_air:
+        if sent.power_shares is not None:
             shares = sent.power_shares @ block_shares
             power.add(np.zeros_like(batches), sent.clients, shares)
             peak_power = np.fmax(peak_power, shares.max())
@@ -94,7 +96,7 @@ def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambd
     intervals = errors.intervals()
     means = dict(zip(_COLUMNS, intervals.mean.tolist(), strict=True))
     divergence = Interval(means.pop("divergence"), float(intervals.low[0].clip(min=0)), float(intervals.high[0]))
-    if radio.claims.is_exact:
+    if uplink.claims.is_exact:
         means["expected"] = 0.0
     mean_xi = xi.intervals()
     return Result(
@@ -103,11 +105,11 @@ def simulate(radio: Radio, rounds: int, advance: Callable[[int], object] = lambd
         xi=mean_xi,
         mean_power=power.intervals().mean,
         peak_power=peak_power,
-        distances_m=radio.link.distances_m,
-        threshold=radio.scheme.threshold,
-        is_unbiased=radio.claims.is_unbiased,
-        notes=_notes(radio, divergence, means["expected"], tail.exponent(), rounds)
-        + _bias_notes(radio, mean_xi, rounds),
+        distances_m=uplink.link.distances_m,
+        threshold=uplink.scheme.threshold,
+        is_unbiased=uplink.claims.is_unbiased,
+        notes=_notes(uplink, divergence, means["expected"], tail.exponent(), rounds)
+        + _bias_notes(uplink, mean_xi, rounds),
     )
 
 
@@ -129,15 +131,15 @@ def _errors(sent: Transmissions, block_shares: np.ndarray) -> np.ndarray:
     )
 
 
-def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: float, rounds: int) -> list[str]:
+def _notes(uplink: Uplink, divergence: Interval, expected: float, tail_exponent: float, rounds: int) -> list[str]:
     notes = []
-    if reason := radio.claims.empty.get("expected"):
+    if reason := uplink.claims.empty.get("expected"):
         notes.append(f"There is no closed form. {reason}")
     if math.isnan(divergence.high):
         notes.append("There is no interval: the rounds are too few to hold two independent stretches of the fading.")
-    elif rounds < _FEW_ROUNDS and not radio.claims.is_exact:
+    elif rounds < _FEW_ROUNDS and not uplink.claims.is_exact:
         notes.append(f"The errors are skewed, so an interval from fewer than {_FEW_ROUNDS} rounds is often too narrow.")
-    if rounds > (radio.medium.period or rounds):
+    if rounds > (uplink.channel.fading.period or rounds):
         notes.append("The rounds outlast the recording, which is replayed. Only a longer one narrows the interval.")
     if tail_exponent < 2:  # the variance is infinite
         notes.append("Rare, deep fades carry much of the divergence, so its interval may be too narrow.")
@@ -151,9 +153,9 @@ def _notes(radio: Radio, divergence: Interval, expected: float, tail_exponent: f
     return notes
 
 
-def _bias_notes(radio: Radio, xi: Interval, rounds: int) -> list[str]:
-    rounds_per_client = rounds * radio.link.clients_per_round / radio.link.num_clients
-    if not (radio.claims.is_unbiased and rounds_per_client >= _FEW_ROUNDS and _is_far_outside(xi, 1)):
+def _bias_notes(uplink: Uplink, xi: Interval, rounds: int) -> list[str]:
+    rounds_per_client = rounds * uplink.link.clients_per_round / uplink.link.num_clients
+    if not (uplink.claims.is_unbiased and rounds_per_client >= _FEW_ROUNDS and _is_far_outside(xi, 1)):
         return []
     return [
         "The scheme claims to be unbiased, but a client's bias lies far outside its interval. Either that client "

@@ -40,10 +40,12 @@ class Site:
         normal *= math.sqrt(0.5)
         return normal.view(np.complex128).transpose(3, 0, 1, 2)
 
-    def blur(self, known: np.ndarray, errors: np.ndarray, clients: np.ndarray) -> np.ndarray:
+    def add_error(self, known: np.ndarray, errors: np.ndarray, clients: np.ndarray) -> np.ndarray:
         """ρ_k known + √(1 − ρ_k²) errors."""
         rho = self.rho[clients, None, None]
         return rho * known + np.sqrt(1 - rho**2) * errors
+
+    blur = add_error  # for laws that were written for release 0.2
 
 
 class FadingLaw:
@@ -53,14 +55,14 @@ class FadingLaw:
 
     Attributes:
         gain_law: The law of |ĥ|² after ``prepare``, if it is known.
-        doubt: Why no scheme's claims hold on this law, if that is so.
+        mismatch: Why the closed forms do not hold on this law, if that is so.
         round_correlation: How much a round's fading tells about the next, from 0 to 1.
         period: After how many rounds the fading repeats, if it does.
         checksum: Of the file that the fading comes from.
     """
 
     gain_law: GainLaw | None = None
-    doubt: str | None = None
+    mismatch: str | None = None
     round_correlation: float = 0.0
     period: int | None = None
     checksum: str | None = None
@@ -85,7 +87,9 @@ class FadingLaw:
         """The round's fading for these n clients, [n, S, M]."""
         draws = self.site.generator(round_index)
         estimates = checked_draw(type(self).__name__, self.draw, draws, self.site.shape(len(clients)))
-        return Fading(self.site.blur(estimates, self.site.normal_pairs(draws, len(clients))[0], clients), estimates)
+        return Fading(
+            self.site.add_error(estimates, self.site.normal_pairs(draws, len(clients))[0], clients), estimates
+        )
 
     def correlation(self, rho: np.ndarray) -> np.ndarray:
         """The correlation between h and ĥ, where ``model.channel.rho`` has this value."""

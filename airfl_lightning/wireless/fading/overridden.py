@@ -9,7 +9,7 @@ from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
 class Overridden(FadingLaw):
     """The fading of a subclass of ``Channel`` that has its own ``draw_fading(seed, round_index, num_clients)``."""
 
-    doubt = "The channel has its own `draw_fading`, which need not follow the model that the closed forms assume."
+    mismatch = "The channel has its own `draw_fading`, which need not follow the model that the closed forms assume."
     round_correlation = 1.0
 
     def __init__(self, name: str, draw_fading: Callable[[int, int, int], Fading]) -> None:

@@ -15,7 +15,7 @@ class Rayleigh(FadingLaw):
     """
 
     gain_law = RAYLEIGH
-    doubt: str | None = None  # vouches for this class's `fade`
+    mismatch: str | None = None  # stated again, for this class's own `fade`
 
     def __init__(self, round_correlation: float = 0.0) -> None:
         self.round_correlation = Range(0, 1).check("model.channel.fading.round_correlation", round_correlation)
@@ -24,14 +24,14 @@ class Rayleigh(FadingLaw):
         self.site = site
         self._latest: tuple[int, np.ndarray] | None = None
         if self.round_correlation:
-            self.doubt = "Under slow fading the gradients depend on the round's fading, through the earlier rounds."
+            self.mismatch = "Under slow fading the gradients depend on the round's fading, through the earlier rounds."
 
     def fade(self, round_index: int, clients: np.ndarray) -> Fading:
         if self.round_correlation:
             estimates, errors = self._evolved(round_index)[:, clients]
         else:
             estimates, errors = self._fresh(round_index, len(clients))
-        return Fading(self.site.blur(estimates, errors, clients), estimates)
+        return Fading(self.site.add_error(estimates, errors, clients), estimates)
 
     def _fresh(self, round_index: int, num_clients: int) -> np.ndarray:
         return self.site.normal_pairs(self.site.generator(round_index), num_clients)

@@ -33,7 +33,7 @@ class Recorded(FadingLaw):
             ``estimates`` like it. Without those, ĥ = ρ h + √(1 − ρ²) n with n ~ CN(0, 1).
     """
 
-    doubt = "A recorded channel need not follow the model that the closed forms assume."
+    mismatch = "A recorded channel need not follow the model that the closed forms assume."
     round_correlation = 1.0
 
     def __init__(self, path: str) -> None:
@@ -59,7 +59,7 @@ class Recorded(FadingLaw):
         if estimates:
             return Fading(true, estimates[0])
         errors = self.site.normal_pairs(self.site.generator(round_index), len(clients))[0]
-        return Fading(true, self.site.blur(true, errors, clients))
+        return Fading(true, self.site.add_error(true, errors, clients))
 
     def mean_factors(self) -> np.ndarray:
         """With recorded estimates, each client's least-squares factor from ĥ to h."""

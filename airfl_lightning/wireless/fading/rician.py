@@ -18,7 +18,7 @@ class Rician(FadingLaw):
         k_factor_db: κ, the ratio of direct to scattered power.
     """
 
-    doubt = None  # vouches for this class's `fade`
+    mismatch = None  # stated again, for this class's own `fade`
 
     def __init__(self, k_factor_db: float = 6.0) -> None:
         self.k_factor_db = Range(-60, 40).check("model.channel.fading.k_factor_db", k_factor_db)
@@ -37,7 +37,7 @@ class Rician(FadingLaw):
         direct = math.sqrt(self._factor) * np.exp(1j * phases)
         scattered, errors = site.normal_pairs(site.generator(round_index), len(clients))
         return Fading(
-            (direct + site.blur(scattered, errors, clients)) / math.sqrt(self._factor + 1),
+            (direct + site.add_error(scattered, errors, clients)) / math.sqrt(self._factor + 1),
             (direct + rho * scattered) / np.sqrt(self._factor + rho**2),
         )
 

@@ -8,7 +8,6 @@ import numpy as np
 from torch import Tensor
 
 from airfl_lightning.errors import InputError
-from airfl_lightning.wireless.inheritance import knows_about
 from airfl_lightning.wireless.link import Link
 
 # The ways in which a setting can go beyond the paper's model.
@@ -19,7 +18,7 @@ class Precoding(NamedTuple):
     """One round's plan: client k sends ``beta[k] · g_k / G``, and ĝ = ``G · receiver_scale · Re(y)``.
 
     Attributes:
-        beta: Complex [n, S], with |β|² ≤ ``link.budget``; 0 for a client that stays silent.
+        beta: Complex [m, S], with |β|² ≤ ``link.budget``; 0 for a client that stays silent.
         receiver_scale: A number, or one per sub-channel [S]. If all are 0, the round makes no update.
     """
 
@@ -45,7 +44,7 @@ AnyPrecoding = Precoding | CombinedPrecoding
 class Prediction(NamedTuple):
     """A round's closed form: Σ q_k² xi_variances[k] ‖g_k‖² + shared_variance ‖g‖² + noise_energy G².
 
-    ``xi_variances`` is [n, S] or [n, 1]. Without a ``noise_energy``, that of the round's own receiver counts.
+    ``xi_variances`` is [m, S] or [m, 1]. Without a ``noise_energy``, that of the round's own receiver counts.
     """
 
     xi_variances: np.ndarray
@@ -65,7 +64,7 @@ class Scheme(ABC):
         handles: What it was written for beyond the paper's model. It is refused without the ones that the setting
             needs: ``weights``, ``sampling``, ``rho_per_client``, ``mean_limit``. Without ``fading_laws`` it runs on
             any fading, and keeps its claims on Rayleigh fading alone.
-        combines: Whether it receives estimates [n, S, M] and returns a ``CombinedPrecoding``.
+        combines: Whether it receives estimates [m, S, M] and returns a ``CombinedPrecoding``.
         over_the_air: If false, the clients reach the server without fading, path loss, noise or a budget.
     """
 
@@ -80,7 +79,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def precode(self, estimates: np.ndarray, link: Link) -> AnyPrecoding:
-        """Plan one round from the estimates ĥ of its n clients, complex [n, S]."""
+        """Plan one round from the estimates ĥ of its m clients, complex [m, S]."""
 
     def precode_rounds(self, estimates: Sequence[np.ndarray], links: Sequence[Link]) -> list[AnyPrecoding]:
         """``precode`` for several rounds, for a scheme that is faster that way."""
@@ -102,7 +101,7 @@ class Scheme(ABC):
         return None
 
     def encode(self, gradients: Tensor) -> Tensor:
-        """The clients' half of a scheme that acts on entries: [clients, d] to the symbols that they send."""
+        """The clients' half of a scheme that acts on entries: [clients, n] to the symbols that they send."""
         return gradients
 
     def symbol_bound(self, link: Link) -> float | None:
@@ -110,27 +109,12 @@ class Scheme(ABC):
         return None
 
     def decode(self, received: Tensor) -> Tensor:
-        """The server's half: the scaled real part [d] to the update direction [d]."""
+        """The server's half: the scaled real part [n] to the update direction [n]."""
         return received
 
 
 def scheme_refusal(scheme: Scheme, reason: str) -> InputError:
     return InputError(f"model.scheme = {type(scheme).__name__} is refused: {reason}")
-
-
-def overrides(scheme: Scheme, method: str) -> bool:
-    return getattr(type(scheme), method) is not getattr(Scheme, method)
-
-
-def vouches_for(scheme: Scheme, claim: str) -> bool:
-    """Whether a claim, such as ``unbiased``, was made by a class that knew what this scheme sends."""
-    return knows_about(scheme, claim, ("precode", "precode_rounds", "encode", "decode"))
-
-
-def handled_by(scheme: Scheme) -> frozenset[str]:
-    """``handles``, unless a subclass has since put its own reading of the link in place."""
-    readers = ("prepare", "precode", "precode_rounds", "xi_variances", "predict_divergence", "symbol_bound")
-    return frozenset(scheme.handles if knows_about(scheme, "handles", readers) else ())
 
 
 def polar(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

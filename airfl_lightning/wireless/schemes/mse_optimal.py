@@ -22,7 +22,7 @@ class MSEOptimal(Scheme):
 
 
 def _best_level(reach: np.ndarray, squared_weights: np.ndarray, noise: float) -> np.ndarray:
-    """The c [S] that minimises Σ_k q_k² (min(c, x_k)/c − 1)² + ν/c², from the reaches x [n, S], q² [n] and ν."""
+    """The c [S] that minimises Σ_k q_k² (min(c, x_k)/c − 1)² + ν/c², from the reaches x [m, S], q² [m] and ν."""
     order = np.argsort(reach, axis=0)
     ordered, importance = np.take_along_axis(reach, order, axis=0), squared_weights[order]
     # The i-th candidate, with the i weakest at full power, is the mediant of the one before and x_i. So

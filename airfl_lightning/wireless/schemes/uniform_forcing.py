@@ -63,7 +63,7 @@ class UniformForcing(Scheme):
         return [self._force(*each) for each in zip(estimates, sends, combiners, links, strict=True)]
 
     def _combine(self, estimates: np.ndarray, noise_weights: np.ndarray, csi_weights: np.ndarray) -> np.ndarray:
-        """f [R, S, M] from ĥ [R, n, S, M] and weights [R, n, S]: one problem for each round and sub-channel."""
+        """f [R, S, M] from ĥ [R, m, S, M] and weights [R, m, S]: one problem for each round and sub-channel."""
         rounds, _, subchannels, antennas = estimates.shape
         problems = (np.concatenate(each.swapaxes(1, 2)) for each in (estimates, noise_weights, csi_weights))
         combiners, shape = np.asarray(self._solver.combine(*problems)), (rounds * subchannels, antennas)

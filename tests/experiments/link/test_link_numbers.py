@@ -116,7 +116,7 @@ def test_a_client_that_was_never_drawn_has_no_mean():
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_rounds():
-    radio, peaks = read_point([]).build_radio(), []
+    radio, peaks = read_point([]).build_uplink(), []
     for rounds in (300, 5000):
         tracemalloc.start()
         simulate(radio, rounds)

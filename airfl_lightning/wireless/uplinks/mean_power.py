@@ -20,6 +20,7 @@ def check_mean_power(scheme: Scheme, trial: Iterable[Transmissions], link: Link,
     # an excess where each client is drawn too rarely.
     moments = np.zeros((3, link.num_clients + 1))
     for sent in trial:
+        assert sent.power_shares is not None
         shares = sent.power_shares @ (block_sizes / link.dimension)
         for columns, values in ((sent.clients, shares), (np.full(len(shares), -1), shares.mean(1))):
             for power, sums in enumerate(moments):

@@ -1,0 +1,81 @@
+"""What a scheme or a fading law states about itself, as plain values. Only this file looks at inheritance.
+
+A statement ends where the behaviour that it describes is overridden: a subclass with its own ``precode`` does not
+inherit ``unbiased``.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from airfl_lightning.errors import InputError
+from airfl_lightning.wireless.fading.base import FadingLaw
+from airfl_lightning.wireless.schemes.base import Scheme
+
+_SENDING = ("precode", "precode_rounds", "encode", "decode")
+_READING_THE_LINK = ("prepare", "precode", "precode_rounds", "xi_variances", "predict_divergence", "symbol_bound")
+_CLAIMS = ("unbiased", "xi_variances", "predict_divergence", "bound_paper")
+
+
+@dataclass(frozen=True)
+class Traits:
+    """A scheme, as the uplink takes it.
+
+    Attributes:
+        handles: The settings that it was written for.
+        stated: Which of its claims come from a class that knew what it sends.
+        encodes: Whether it has its own ``encode``.
+        decodes: Whether it has its own ``decode``.
+        batches: Whether its ``precode_rounds`` stands for its ``precode``.
+    """
+
+    handles: frozenset[str]
+    stated: frozenset[str]
+    encodes: bool
+    decodes: bool
+    batches: bool
+
+
+def traits_of(scheme: Scheme) -> Traits:
+    """A scheme may state more in ``prepare``, so the claims count only after that."""
+    stated = {claim for claim in _CLAIMS if _covers(scheme, claim, _SENDING)}
+    if not _overrides(scheme, "predict_divergence"):
+        stated.discard("predict_divergence")
+    return Traits(
+        handles=frozenset(scheme.handles if _covers(scheme, "handles", _READING_THE_LINK) else ()),
+        stated=frozenset(stated),
+        encodes=_overrides(scheme, "encode"),
+        decodes=_overrides(scheme, "decode"),
+        batches=_covers(scheme, "precode_rounds", ["precode"]),
+    )
+
+
+def check_law(law: FadingLaw) -> None:
+    if type(law).fade is not FadingLaw.fade and not _covers(law, "fade", ("draw", "density")):
+        raise InputError(
+            f"model.channel.fading = {type(law).__name__} is refused: the built-in law that it extends would "
+            "ignore its `draw` and `density`. Subclass FadingLaw"
+        )
+
+
+def mismatch_of(law: FadingLaw) -> str | None:
+    """Why a prepared law is outside the model of the closed forms, if it is."""
+    name = "doubt" if hasattr(law, "doubt") else "mismatch"  # a law written for release 0.2 has the former
+    if _covers(law, name, ("fade", "correlation")):
+        return getattr(law, name)
+    return (
+        f"{type(law).__name__} has its own `fade` or `correlation`, which need not follow the model that the "
+        "closed forms assume."
+    )
+
+
+def _overrides(scheme: Scheme, method: str) -> bool:
+    return getattr(type(scheme), method) is not getattr(Scheme, method)
+
+
+def _covers(instance: object, name: str, methods: Iterable[str]) -> bool:
+    """Whether the attribute ``name`` comes from the instance, or from a class that had these very methods."""
+
+    def depth(attribute: str) -> int:
+        return next(index for index, owner in enumerate(type(instance).__mro__) if attribute in vars(owner))
+
+    return name in vars(instance) or depth(name) <= min(map(depth, methods))

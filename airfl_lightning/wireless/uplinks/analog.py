@@ -1,0 +1,115 @@
+"""Over the air: all clients send at once, and the channel adds them up."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.wireless.channel import Channel
+from airfl_lightning.wireless.claims import Claims, claims_of
+from airfl_lightning.wireless.fading.base import Fading
+from airfl_lightning.wireless.fading.rayleigh import Rayleigh
+from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.power import PowerBudget
+from airfl_lightning.wireless.round_plan import RoundPlan
+from airfl_lightning.wireless.schemes import rules
+from airfl_lightning.wireless.schemes.base import AnyPrecoding
+from airfl_lightning.wireless.schemes.built_in import BUILT_IN
+from airfl_lightning.wireless.transmissions import Transmissions
+from airfl_lightning.wireless.uplinks.base import MAX_FADING_DRAWS, Uplink
+from airfl_lightning.wireless.uplinks.mean_power import check_mean_power
+
+_TRIAL_ROUNDS = 2000
+
+
+class AnalogUplink(Uplink):
+    """A round lasts n channel uses, and a client's energy follows what it sends."""
+
+    def _carry(self, silent: Transmissions, fadings: list[Fading], links: list[Link]) -> Transmissions:
+        link, clients = self.link, silent.clients
+
+        # Truncation, precoding and power scaling. The scheme sees only the estimates.
+        seen, precodings, beta, scales, combiners = rules.precode(self.scheme, self.traits, fadings, links)
+        power_shares = rules.within_budget(self.scheme, (beta.real**2 + beta.imag**2) / link.budget)
+
+        # The channel and the recovery: w_k = Re(d_k^(−α/2) fᴴh_k β_k) / ζ.
+        true, estimates = (_combine(combiners, each) for each in zip(*fadings, strict=True))
+        amplitudes = link.gains[clients] * scales[:, None]
+        deviations = scales * math.sqrt(link.noise_w / 2)
+        if combiners is not None:
+            deviations *= np.sqrt(_real_product(combiners, combiners.conj()).sum(2))
+
+        noise_energy = (self.block_sizes * deviations**2).sum(1)
+        xi_variances, shared_variance, predicted_noise = self._predict(seen, precodings, links, noise_energy)
+        return silent._replace(
+            weights=amplitudes * _real_product(true, beta),
+            mean_weights=amplitudes * self.channel.mean_factors[clients, None] * _real_product(estimates, beta),
+            power_shares=power_shares,
+            noise_deviations=deviations,
+            noise_energy=noise_energy,
+            active_clients=power_shares.any(2).sum(1),
+            has_update=scales.any(1),
+            variances=None if xi_variances is None else silent.targets**2 * xi_variances,
+            shared_variance=shared_variance,
+            predicted_noise=predicted_noise,
+        )
+
+    def power_shares(self, plan: RoundPlan, sent: Tensor, symbol_energy: Tensor) -> Tensor:
+        shares = sent / symbol_energy.clamp(min=torch.finfo(sent.dtype).tiny)
+        if self.traits.encodes:
+            rules.check_symbols(self.scheme, shares, plan.round_index)
+        return shares
+
+    def _predict(
+        self, seen: list[np.ndarray], precodings: list[AnyPrecoding], links: list[Link], noise_energy: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+        """Var ξ_k [R, m], the variance that the clients share [R], and the noise's mean energy [R]."""
+        shared, noise = np.zeros(len(links)), noise_energy.copy()
+        if not self.claims.predicts_rounds:
+            constant = self.claims.xi_variances
+            return None if constant is None else np.stack([constant[link.clients] for link in links]), shared, noise
+        variances = []
+        for index, arguments in enumerate(zip(seen, precodings, links, strict=True)):
+            per_subchannel, shared[index], mean_noise = self.scheme.predict_divergence(*arguments)
+            # The sub-channels fade alike, so any weights that add up to 1 give the right mean.
+            variances.append((per_subchannel * self.block_sizes).sum(1) / self.link.dimension)
+            if mean_noise is not None:
+                noise[index] = mean_noise
+        return np.stack(variances), shared, noise
+
+    def _claims(self) -> Claims:
+        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), is_noisy=True)
+
+    def _check_setting(self, power: PowerBudget) -> None:
+        rules.check_antennas(self.scheme, self.link)
+        super()._check_setting(power)
+        if self.link.mean_share < 1:
+            rules.check_mean_limit(self.scheme, self.traits, self.channel.fading)
+
+    def _try_scheme(self, channel: Channel) -> None:
+        super()._try_scheme(channel)
+        if self.link.mean_share == 1 or type(self.scheme) in BUILT_IN:
+            return
+        draws = self.link.clients_per_round * channel.subchannels * channel.antennas
+        trial, rounds = copy.copy(self), range(max(1, min(_TRIAL_ROUNDS, MAX_FADING_DRAWS // draws)))
+        if isinstance(channel.fading, Rayleigh):  # slow fading has the same mean, and would take longer to show it
+            trial.channel = replace(channel, fading=None).place(self.seed, self.link.num_clients)
+        step = self.rounds_at_once
+        sent = (trial.transmit(rounds[first : first + step]) for first in rounds[::step])
+        check_mean_power(self.scheme, sent, self.link, self.block_sizes)
+
+
+def _combine(combiners: np.ndarray | None, fadings: Sequence[np.ndarray]) -> np.ndarray:
+    """fᴴh [R, m, S], from f [R, S, M] and each round's h [m, S, M]."""
+    if combiners is None:
+        return np.stack(fadings)[..., 0]
+    return np.stack([np.einsum("sa,ksa->ks", f.conj(), h) for f, h in zip(combiners, fadings, strict=True)])
+
+
+def _real_product(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    # NumPy's complex product may round differently in different parts of an array.
+    return one.real * other.real - one.imag * other.imag
