@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from airfl_lightning.adapters.lightning import continue_after
 from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
 from airfl_lightning.base.tensors import may_read
@@ -25,13 +26,12 @@ from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
 from airfl_lightning.tasks import Classification, Task
-from airfl_lightning.training import optimization, settings, trainer_rules
-from airfl_lightning.training.checkpointing import Checkpointing
+from airfl_lightning.training import checkpointing, optimization, settings, trainer_rules
 from airfl_lightning.training.evaluation import Evaluation
-from airfl_lightning.training.inputs import warn_if_standardized_twice
+from airfl_lightning.training.inputs import warn_if_standardized_twice, warn_of_other_statistics
 from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
-from airfl_lightning.training.preparation import Preparation
+from airfl_lightning.training.preparation import Parts, Preparation, prepare
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
 from airfl_lightning.training.schedule import schedule
@@ -66,7 +66,6 @@ class AirFLModule(pl.LightningModule):
         is_logged_round: Whether the latest round has diagnostics and a row in the logs.
     """
 
-    engine: Engine
     reception: Reception
     loss: Tensor
 
@@ -99,12 +98,35 @@ class AirFLModule(pl.LightningModule):
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
         self.is_logged_round = False
         self.standardization: Standardization | None = None
-        self.preparation = Preparation(initial_weights, frozen, chunk_memory_mb)
-        self.checkpointing = Checkpointing(self, type(self).__init__ is AirFLModule.__init__, network is None)
-        self._optimizer, self._lr_scheduler = optimizer, lr_scheduler
+        self.preparation = Preparation()
+        if chunk_memory_mb is not None:
+            Range(1e-3, 1e7).check("model.chunk_memory_mb", chunk_memory_mb)
+        self._initial_weights, self._chunk_memory_mb = initial_weights, chunk_memory_mb
+        self._arguments: dict[str, Any] = {
+            "network": self.network,
+            "task": self.task,
+            "channel": self.aircomp.channel,
+            "power": self.aircomp.power,
+            "scheme": self.aircomp.scheme,
+            "learning_rate": self.learning_rate,
+            "optimizer": optimizer,
+            "lr_scheduler": lr_scheduler,
+            "local_steps": self.local_steps,
+            "frozen": [frozen] if isinstance(frozen, str) else frozen,
+        }
+        self._described = settings.describe(self._arguments)
+        self._has_default_network, self._has_weights = network is None, False
+        self._resumed_engine: str | None = None
         self._round_log, self._monitors = RoundLog(), Monitors()
         self._stage: str | None = None
         self._modes: Modes | None = None
+
+    @property
+    def engine(self) -> Engine:
+        """What computes the clients' gradients."""
+        if self.preparation.engine is None:
+            raise AttributeError("The module has no engine before it is prepared for training")
+        return self.preparation.engine
 
     def forward(self, images: Tensor) -> Tensor:
         """The network's outputs for inputs that are standardised already."""
@@ -223,21 +245,54 @@ class AirFLModule(pl.LightningModule):
 
     def train(self, mode: bool = True) -> "AirFLModule":
         super().train(mode)
-        keep_training(self.preparation.unkept_layers)
+        keep_training(self.preparation.untracked_layers)
         return self
 
     # Before round 1
 
-    def prepare(self, trainer: pl.Trainer, data: FederatedDataModule, stage: str = "fit") -> None:
-        """Build and check all that depends on the data. The command line does so before it writes a file."""
-        self.preparation.run(self, trainer, data, stage)
+    def prepare(
+        self,
+        trainer: pl.Trainer,
+        data: FederatedDataModule,
+        stage: str = "fit",
+        checkpoint: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Build and check all that depends on the data, and on a run's ``checkpoint`` that is about to be loaded.
+
+        The command line does so before it writes a file.
+        """
+        trainer_rules.adopt_trainer(trainer, self)
+        if checkpoint and stage == "fit":
+            checkpointing.check_resumable(checkpoint)
+            self._resumed_engine = checkpoint["run"]["engine"]
+        initial_weights = None if checkpoint or self._has_weights else self._initial_weights
+        self.preparation = found = prepare(self._parts(), self.preparation, trainer, data, stage, initial_weights)
+        self._has_weights = True
+        if checkpoint:
+            checkpointing.check_weights_fit(self, checkpoint)
+
+        if stage == "fit" or self.standardization is None:
+            self.standardization = data.data.standardization
+        else:
+            warn_of_other_statistics(self.standardization, data.data.standardization)
         if stage == "fit":
-            scheduled = optimization.check_scheduler(self.configure_optimizers(), trainer, *self.preparation.headline)
-            columns = [
-                *self.preparation.held_out_columns,
-                *(name for c in missing_monitors(trainer) for name in c.columns),
-            ]
-            self._monitors.watch(trainer, scheduled, columns if type(self) is AirFLModule else None)
+            configured = self.configure_optimizers()
+            scheduled = optimization.check_scheduler(configured, trainer, found.metric, found.metric_goal)
+            columns = [*found.held_out_columns, *(name for c in missing_monitors(trainer) for name in c.columns)]
+            self._monitors.watch(trainer, self, scheduled, columns)
+
+    def _parts(self) -> Parts:
+        """As they are now: a user may replace the network or the task between two stages."""
+        return Parts(
+            network=self.network,
+            task=self.task,
+            aircomp=self.aircomp,
+            seed=self.seed,
+            local_steps=self.local_steps,
+            gradients=self._resumed_engine or self.gradients,
+            frozen=self._arguments["frozen"] or (),
+            chunk_memory_mb=self._chunk_memory_mb,
+        )
 
     def configure_callbacks(self) -> list[pl.Callback]:
         """The divergence and radio metrics. This is Lightning's first hook, before any callback has acted."""
@@ -263,10 +318,35 @@ class AirFLModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())
-        return optimization.make_optimizer(parameters, self.learning_rate, self._optimizer, self._lr_scheduler)
+        optimizer, scheduler = self._arguments["optimizer"], self._arguments["lr_scheduler"]
+        return optimization.make_optimizer(parameters, self.learning_rate, optimizer, scheduler)
+
+    # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.checkpointing.save(self, checkpoint)
+        checkpoint |= checkpointing.entries(self.network, self.preparation, self.standardization)
+        checkpoint["settings"] = settings.flat_settings(self._described, self.seed)
+        if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
+            checkpoint["hyper_parameters"] = settings.rebuildable(self._described) | {"seed": self.seed}
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            checkpoint |= getattr(callback, "checkpoint_entries", dict)()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.checkpointing.load(self, checkpoint, self._stage)
+        stage, self._has_weights = self._stage, True  # the stage is None for `load_from_checkpoint`
+        if stage == "fit":
+            checkpointing.check_resumable(checkpoint)
+            continue_after(self.trainer, checkpoint["global_step"])
+        else:
+            self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
+        if stage is None and self._has_default_network:
+            checkpointing.check_weights_fit(self, checkpoint, ". Pass the network that was trained, as network=")
+        checkpointing.check_settings(checkpoint, settings.flat_settings(self._described, self.seed), stage)
+        checkpoint.pop("loops", None)
+
+    def _load_for_evaluation(self, checkpoint: dict[str, Any], has_data: bool) -> None:
+        self.preparation = checkpointing.restore_for_evaluation(self._parts(), self.preparation, checkpoint, has_data)
+        if "standardization" in checkpoint:
+            trained = Standardization.from_state(checkpoint["standardization"])
+            if has_data and self.standardization is not None:
+                warn_of_other_statistics(trained, self.standardization)
+            self.standardization = trained

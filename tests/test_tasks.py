@@ -44,7 +44,7 @@ def test_ideal_aggregation_of_any_task_is_sgd_on_the_joint_batch(name, engine, t
     targets = data.data.y_test if task.has_classes else data.data.y_test.double()
     held_out = task.loss(plain(data.data.x_test.double()), targets).mean().item()
     assert trainer.callback_metrics["val/loss"].item() == pytest.approx(held_out, rel=1e-6)
-    assert module.preparation.headline[0] in trainer.callback_metrics
+    assert module.preparation.metric in trainer.callback_metrics
 
 
 def held_out_outputs(run, raw):

@@ -35,7 +35,7 @@ class RoundProgressBar(ProgressBar):
         self._bar.update()
 
     def on_validation_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        metric, _ = pl_module.preparation.headline
+        metric = pl_module.preparation.metric
         if (value := trainer.callback_metrics.get(metric)) is not None:
             name = metric.removeprefix("val/")
             self._bar.set_postfix_str(f"{name} {float(value):{'.1%' if name == 'accuracy' else '.4g'}}", refresh=False)

@@ -11,7 +11,6 @@ from airfl_lightning.runs.checkpoints import read_checkpoint
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.plan import on_top_of
 from airfl_lightning.runs.trainer import as_list, make_trainer
-from airfl_lightning.training.checkpointing import check_weights_fit
 
 
 def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
@@ -33,8 +32,6 @@ def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
     objects = cli.instantiate()
     module, data, options = objects["model"], objects["data"], objects["trainer"]
     trainer = make_trainer(options, [], as_list(options["logger"]), path.parent)
-    module.preparation.initial_weights = None
-    module.prepare(trainer, data, command)
-    check_weights_fit(module, checkpoint)
+    module.prepare(trainer, data, command, checkpoint)
     results = getattr(trainer, command)(module, datamodule=data, ckpt_path=path, verbose=False, weights_only=True)
     return {"round": checkpoint["global_step"], **results[0]} if trainer.is_global_zero else None

@@ -19,7 +19,6 @@ from airfl_lightning.runs.plan import PlannedFit, plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
 from airfl_lightning.runs.wandb_place import check_names, choose_run_id
-from airfl_lightning.training.checkpointing import check_resumable, check_weights_fit
 
 
 @dataclass(frozen=True)
@@ -66,12 +65,8 @@ class Run:
 
     def _prepare_model(self) -> None:
         plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
+        module.prepare(self.trainer, data, "fit", plan.checkpoint)
         if plan.checkpoint:
-            check_resumable(plan.checkpoint)
-            module.preparation.engine_name, module.preparation.initial_weights = plan.checkpoint["run"]["engine"], None
-        module.prepare(self.trainer, data)
-        if plan.checkpoint:
-            check_weights_fit(module, plan.checkpoint)
             if plan.checkpoint["run"]["data_checksum"] != data.data.checksum:
                 raise InputError(
                     f"data.dataset = {data.dataset} is refused: its content is not what "

@@ -41,10 +41,9 @@ class RunKeeper(pl.Callback):
     def open(self, trainer: pl.Trainer) -> None:
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
         module, plan = self._module, self._plan
-        metric, goal = module.preparation.headline
         self._facts = {
-            "metric": metric,
-            "metric_goal": goal,
+            "metric": module.preparation.metric,
+            "metric_goal": module.preparation.metric_goal,
             "class_names": plan.objects["data"].data.class_names,
             "empty_claims": dict(module.aircomp.empty_claims),
             "threshold": module.aircomp.scheme.threshold,
@@ -92,7 +91,6 @@ class RunKeeper(pl.Callback):
         self.metrics.file.sync()
 
     def on_fit_start(self, trainer: pl.Trainer, *args: Any) -> None:
-        self._module.checkpointing.extras = self._checkpoint_entries
         for callback in trainer.checkpoint_callbacks:  # its last.ckpt must not replace ours
             if Path(getattr(callback, "dirpath", "")).resolve() == self._plan.folder.checkpoint_path.parent.resolve():
                 callback.CHECKPOINT_NAME_LAST = "last-of-callback"  # type: ignore[attr-defined]
@@ -136,7 +134,8 @@ class RunKeeper(pl.Callback):
             trainer.save_checkpoint(self._plan.folder.checkpoint_path, weights_only=False)
         self._saved_round = trainer.global_step
 
-    def _checkpoint_entries(self) -> dict[str, Any]:
+    def checkpoint_entries(self) -> dict[str, Any]:
+        """The module asks for these. Lightning's own hook would leave them out of a checkpoint of weights alone."""
         config = self._plan.config
         model = config["model"] | {"network": loadable(config["model"]["network"])}
         return {

@@ -9,7 +9,7 @@ from airfl_lightning.tasks import Task
 from airfl_lightning.training.ranks import Ranks
 
 
-def headline(task: Task, num_outputs: int) -> tuple[str, str]:
+def main_metric(task: Task, num_outputs: int) -> tuple[str, str]:
     """The column by which runs are compared, and whether to maximize or minimize it."""
     for name, metric in task.metrics(num_outputs).items():
         return f"val/{name}", "maximize" if metric.higher_is_better else "minimize"

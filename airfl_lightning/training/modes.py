@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from torch import nn
 
 
-def without_kept_statistics(network: nn.Module) -> list[nn.Module]:
+def untracked_layers(network: nn.Module) -> list[nn.Module]:
     """Layers that hold running statistics, but train on their batch's and never update them.
 
     Clearing ``track_running_stats`` after construction leaves a layer so. In evaluation mode it would use

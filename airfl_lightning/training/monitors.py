@@ -13,6 +13,8 @@ from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.training.trainer_rules import log_interval
 
+_KNOWN_PACKAGES = ("airfl_lightning", "pytorch_lightning", "lightning_fabric", "torch", "builtins")
+
 
 class Monitors:
     """Hands Lightning the watched values, and no others: it would slow every round down.
@@ -25,14 +27,14 @@ class Monitors:
         self.scheduled: str | None = None
         self._watched: set[str] = set()
 
-    def watch(self, trainer: pl.Trainer, scheduled: str | None, own_columns: Iterable[str] | None) -> None:
-        """``own_columns`` are those that the module logs besides the round and its loss; None for a subclass."""
+    def watch(self, trainer: pl.Trainer, module: pl.LightningModule, scheduled: str | None, columns: list[str]) -> None:
+        """``columns`` are those that the module logs besides the round and its loss."""
         self.scheduled = scheduled
         callbacks: list[pl.Callback] = trainer.callbacks  # type: ignore[attr-defined]
         watchers = [c for c in callbacks if isinstance(c, EarlyStopping | ModelCheckpoint) and c.monitor]
         # By column, who cannot do without it.
         self._required = {str(c.monitor): type(c).__name__ for c in watchers if getattr(c, "strict", True)}
-        if own_columns is None:  # a subclass may log them after we have looked, so Lightning is left to complain
+        if _has_own_hooks(module):  # they may log a column after we have looked, so Lightning is left to complain
             self._required = {}
         self._required |= {scheduled: "model.lr_scheduler"} if scheduled else {}
         for name in ("step", "epoch"):  # ModelCheckpoint adds these itself
@@ -52,9 +54,9 @@ class Monitors:
         if any(not name.startswith("val/") for name in self._watched):
             intervals = [trainer.val_check_interval, *(triggers(c).get("every_n_train_steps") for c in watchers)]
             self._intervals += [interval for interval in intervals if isinstance(interval, int) and interval]
-        if own_columns is not None and all(map(_logs_known_columns, callbacks)):
+        if not any(map(_has_own_hooks, (module, *callbacks))):
             of_callbacks = [name for c in callbacks for name in getattr(c, "columns", ())]
-            self._require(["round", "train/loss", *own_columns, *of_callbacks], "")
+            self._require(["round", "train/loss", *columns, *of_callbacks], "")
 
     def is_logged(self, trainer: pl.Trainer, round_index: int) -> bool:
         return round_index == trainer.max_steps or any(round_index % interval == 0 for interval in self._intervals)
@@ -76,7 +78,8 @@ class Monitors:
                 )
 
 
-def _logs_known_columns(callback: pl.Callback) -> bool:
-    is_lightnings = type(callback).__module__.startswith("pytorch_lightning.")
-    names_its_own = isinstance(callback, LambdaCallback | LearningRateMonitor)
-    return type(callback).__module__.startswith("airfl_lightning.") or (is_lightnings and not names_its_own)
+def _has_own_hooks(part: pl.LightningModule | pl.Callback) -> bool:
+    """Whether it runs code that may log columns which we do not know."""
+    added = [kind for kind in type(part).__mro__ if kind.__module__.partition(".")[0] not in _KNOWN_PACKAGES]
+    has_methods = any(callable(value) for kind in added for name, value in vars(kind).items() if name != "__init__")
+    return has_methods or isinstance(part, LambdaCallback | LearningRateMonitor)

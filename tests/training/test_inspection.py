@@ -81,7 +81,7 @@ def test_evaluation_never_uses_statistics_that_training_did_not_keep(tiny):
     torch.testing.assert_close(*(module(inputs) for module in loaded))
 
 
-def test_unkept_statistics_are_not_used_by_a_network_that_is_loaded_in_evaluation_mode(tiny_npz):
+def test_untracked_statistics_are_not_used_by_a_network_that_is_loaded_in_evaluation_mode(tiny_npz):
     data, trainer = FederatedDataModule(tiny_npz, num_clients=3), make_trainer()
     trainer.fit(AirFLModule(own_networks.LateFlag()), data)
     trainer.save_checkpoint("late.ckpt")

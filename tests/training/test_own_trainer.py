@@ -126,6 +126,15 @@ def test_a_subclass_has_its_own_attributes_callbacks_and_late_columns(tiny_npz):
     assert (trainer.global_step, trainer.check_val_every_n_epoch) == (6, None)
 
 
+def test_a_subclass_without_hooks_has_a_misspelt_column_refused_before_round_one(tiny_npz):
+    class Own(AirFLModule):
+        def __init__(self):
+            super().__init__(MLP([3]))
+
+    with pytest.raises(InputError, match=r"no such column\. Did you mean val/accuracy"):
+        trained(Own(), tiny_npz, callbacks=[EarlyStopping("val/acuracy")])
+
+
 def test_a_subclass_with_its_own_plateau_schedule_has_it_stepped(tiny_npz):
     class Own(AirFLModule):
         def configure_optimizers(self):
