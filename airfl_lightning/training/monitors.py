@@ -78,7 +78,7 @@ class Monitors:
                 )
 
 
-def _has_own_hooks(part: pl.LightningModule | pl.Callback) -> bool:
+def _has_own_hooks(part: object) -> bool:
     """Whether it runs code that may log columns which we do not know."""
     added = [kind for kind in type(part).__mro__ if kind.__module__.partition(".")[0] not in _KNOWN_PACKAGES]
     has_methods = any(callable(value) for kind in added for name, value in vars(kind).items() if name != "__init__")

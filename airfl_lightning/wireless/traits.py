@@ -59,9 +59,8 @@ def check_law(law: FadingLaw) -> None:
 
 def mismatch_of(law: FadingLaw) -> str | None:
     """Why a prepared law is outside the model of the closed forms, if it is."""
-    name = "doubt" if hasattr(law, "doubt") else "mismatch"  # a law written for release 0.2 has the former
-    if _covers(law, name, ("fade", "correlation")):
-        return getattr(law, name)
+    if any(_covers(law, name, ("fade", "correlation")) for name in ("mismatch", "doubt")):
+        return law.doubt or law.mismatch
     return (
         f"{type(law).__name__} has its own `fade` or `correlation`, which need not follow the model that the "
         "closed forms assume."

@@ -194,6 +194,17 @@ def test_a_law_that_changes_its_parents_fading_claims_nothing(base):
         assert "Mine has its own `fade` or `correlation`" in layer.empty_claims["unbiased"]
 
 
+def test_a_law_may_state_its_mismatch_under_the_earlier_name():
+    def prepare(self, site):
+        Rayleigh.prepare(self, site)
+        self.doubt = "Mine."
+
+    for law in (own_law(Rayleigh, doubt="Mine."), own_law(Rayleigh, prepare=prepare)):
+        assert make_layer("TruncatedInversion", fading=law).empty_claims["unbiased"] == "Mine."
+    vouching = own_law(Rayleigh, doubt=None, fade=lambda *arguments: Rayleigh.fade(*arguments))
+    assert make_layer("TruncatedInversion", fading=vouching).is_unbiased
+
+
 class Unfaded(Channel):
     def draw_fading(self, seed, round_index, num_clients):
         fading = super().draw_fading(seed, round_index, num_clients)

@@ -67,6 +67,9 @@ class FadingLaw:
     period: int | None = None
     checksum: str | None = None
 
+    # Its name in release 0.2, which a law may still read or set.
+    doubt = property(lambda self: self.mismatch, lambda self, reason: setattr(self, "mismatch", reason))
+
     def draw(self, generator: np.random.Generator, shape: tuple[int, int, int]) -> np.ndarray:
         """Estimates with E|ĥ|² = 1, complex [clients, sub-channels, antennas], from ``generator`` alone."""
         raise InputError(f"model.channel.fading = {type(self).__name__} is refused: it needs a method `draw`")

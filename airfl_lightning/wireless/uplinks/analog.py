@@ -52,7 +52,7 @@ class AnalogUplink(Uplink):
             noise_deviations=deviations,
             noise_energy=noise_energy,
             active_clients=power_shares.any(2).sum(1),
-            has_update=scales.any(1),
+            has_update=np.count_nonzero(scales, axis=1) > 0,
             variances=None if xi_variances is None else silent.targets**2 * xi_variances,
             shared_variance=shared_variance,
             predicted_noise=predicted_noise,

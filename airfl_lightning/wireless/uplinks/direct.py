@@ -19,5 +19,5 @@ class DirectUplink(Uplink):
             weights=weights,
             mean_weights=weights,
             active_clients=np.count_nonzero(beta.any(2), axis=1),
-            has_update=scales.any(1),
+            has_update=np.count_nonzero(scales, axis=1) > 0,
         )
