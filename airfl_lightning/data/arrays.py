@@ -41,17 +41,21 @@ class Request:
     def path(self) -> Path:
         return Path(self.dataset).expanduser()
 
+    @property
+    def file(self) -> Path:
+        if not self.path.is_file():
+            raise Refusal("there is no such file")
+        return self.path
+
     @cached_property
     def _limit_gb(self) -> float:
         return self.max_memory_gb or default_limit_gb()
 
-    def bytes_for(self, num_values: int, dtype: DTypeLike) -> int:
-        """The peak while values are loaded: as read, a copy of that for the split or checksum, and as kept."""
+    def check_memory(self, *arrays: tuple[int, DTypeLike]) -> None:
+        """Every source calls this before it reads the bulk of the data, with each array's size and dtype."""
         kept_bytes = 8 if self.standardize == "none" else 4
-        return num_values * (2 * np.dtype(dtype).itemsize + kept_bytes)
-
-    def check_memory(self, needed_bytes: int) -> None:
-        """Every source calls this before it reads the bulk of the data."""
+        # At the peak a value is there as read, as a copy for the split or the checksum, and as kept.
+        needed_bytes = sum(size * (2 * np.dtype(dtype).itemsize + kept_bytes) for size, dtype in arrays)
         if needed_bytes > self._limit_gb * 1e9:
             origin = "" if self.max_memory_gb else ", by default 80% of this machine's or job's memory"
             raise Refusal(

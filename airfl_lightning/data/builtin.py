@@ -1,6 +1,7 @@
 """The data sets that go by a name."""
 
 import os
+from functools import partial
 from importlib import resources
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from airfl_lightning.data.arrays import Arrays, Request
-from airfl_lightning.data.download import CIFAR_ARCHIVE, CIFAR_FOLDER, download, read_cifar10
+from airfl_lightning.data.download import download, find_cifar10, read_cifar10
 from airfl_lightning.data.idx import find_idx, read_idx
 from airfl_lightning.errors import InputError
 
@@ -26,21 +27,16 @@ def find_builtin(request: Request) -> list[Path]:
     if name == "mnist5k":
         return []
     root = Path(request.root or os.environ.get("AIRFL_DATA_ROOT") or user_cache_path("airfl_lightning")).expanduser()
-
-    def find() -> list[Path] | None:
-        if name != "cifar10":
-            return find_idx(name, root)
-        return [path for path in (root / CIFAR_FOLDER, root / CIFAR_ARCHIVE) if path.exists()]
-
-    if not find():
+    find = find_cifar10 if name == "cifar10" else partial(find_idx, name)
+    if not find(root):
         download(name, root)
-    if not (paths := find()):
+    if not (paths := find(root)):
         raise InputError(f"data.root = {root} has a folder for {name}, but not its files. Remove that folder.")
     return paths
 
 
 def read_builtin(request: Request) -> Arrays:
-    request.check_memory(request.bytes_for(_NUM_PIXELS[request.dataset], np.uint8))
+    request.check_memory((_NUM_PIXELS[request.dataset], np.uint8))
     if request.dataset == "mnist5k":
         return _read_mnist5k()
     paths = find_builtin(request)

@@ -1,6 +1,7 @@
 """The DataModule."""
 
 import warnings
+from dataclasses import fields
 
 import numpy as np
 import pytorch_lightning as pl
@@ -11,7 +12,7 @@ from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
 from airfl_lightning.base.user_errors import quote
-from airfl_lightning.data.arrays import HELD_OUT_SHARE
+from airfl_lightning.data.arrays import HELD_OUT_SHARE, Request
 from airfl_lightning.data.augmentation import Augmentation
 from airfl_lightning.data.datasets import Dataset, load_dataset
 from airfl_lightning.data.loaders import HeldOutBatches, Rounds
@@ -106,17 +107,9 @@ class FederatedDataModule(pl.LightningDataModule):
         """Read the data and deal it out, unless that is done. The task says whether its targets are classes."""
         if self._has_classes == has_classes:
             return
-        self.data = load_dataset(
-            self.dataset,
-            self.root,
-            label_column=self.label_column,
-            client_column=self.client_column,
-            held_out_share=self.held_out_share,
-            standardize=self.standardize,
-            max_memory_gb=self.max_memory_gb,
-            has_classes=has_classes,
-            needs_clients=getattr(self.partition, "uses_clients", False),
-        )
+        settings = {field.name: getattr(self, field.name) for field in fields(Request) if hasattr(self, field.name)}
+        needs_clients = getattr(self.partition, "uses_clients", False)
+        self.data = load_dataset(**settings, has_classes=has_classes, needs_clients=needs_clients)
         self.shards = self._deal_out()
         self.federation = self._federate()
         inputs, labels = self.data.x_train, self.data.y_train

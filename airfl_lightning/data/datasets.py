@@ -51,9 +51,9 @@ class Dataset:
         return self.num_outputs
 
 
-def load_dataset(name: str, root: str | None, **options: Any) -> Dataset:
+def load_dataset(dataset: str, root: str | None, **options: Any) -> Dataset:
     """The ``options`` are the other fields of ``Request``."""
-    request = Request(check_dataset_name(name), root, **options)
+    request = Request(check_dataset_name(dataset), root, **options)
     try:
         if (files := source_of(request).files(request)) is None:
             return _load(request)
@@ -61,7 +61,7 @@ def load_dataset(name: str, root: str | None, **options: Any) -> Dataset:
         return _load_once(request, tuple((path, stat.st_mtime_ns, stat.st_size) for path, stat in found.items()))
     except (Refusal, OSError, MemoryError) as error:
         reason = error if isinstance(error, Refusal) else first_line(error)
-        raise InputError(f"data.dataset = {name} is refused: {reason}") from error
+        raise InputError(f"data.dataset = {dataset} is refused: {reason}") from error
 
 
 @functools.lru_cache(maxsize=2)  # a sweep's worker loads its data once

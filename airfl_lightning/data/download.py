@@ -71,6 +71,10 @@ def _unpack(archive_path: Path, folder: Path) -> None:
                     shutil.copyfileobj(content, file)
 
 
+def find_cifar10(root: Path) -> list[Path]:
+    return [path for path in (root / CIFAR_FOLDER, root / CIFAR_ARCHIVE) if path.exists()]
+
+
 def read_cifar10(root: Path) -> Arrays:
     """From the unpacked folder or the archive. torchvision checks each file's MD5 before it unpickles it."""
     from torchvision.datasets import CIFAR10

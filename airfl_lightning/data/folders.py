@@ -33,6 +33,10 @@ def _entries(folder: Path) -> list[Path]:
     return sorted(visible, key=lambda entry: _composed(entry.name))
 
 
+def _folders(folder: Path) -> list[Path]:
+    return [entry for entry in _entries(folder) if entry.is_dir()]
+
+
 def _composed(name: str) -> str:
     """macOS stores an accent as a character of its own."""
     return unicodedata.normalize("NFC", name)
@@ -56,16 +60,13 @@ def read_folder(request: Request) -> Arrays:
 
 def _splits(root: Path) -> list[Path]:
     """The folder of the training classes, and that of the held-out ones if there is one."""
-    folders = {entry.name.lower(): entry for entry in _entries(root) if entry.is_dir()}
+    folders = {entry.name.lower(): entry for entry in _folders(root)}
     held_out = [folders[name] for name in _HELD_OUT_NAMES if name in folders][:1]
-    if "train" not in folders:
-        if held_out:
-            raise Refusal(f"it has {held_out[0].name}/ but no train/")
+    if held_out and "train" not in folders:
+        raise Refusal(f"it has {held_out[0].name}/ but no train/")
+    if not held_out and not ("train" in folders and _folders(folders["train"])):  # train/ may be a class of vehicles
         _refuse_splits_as_classes(root)
         return [root]
-    if not held_out and not any(entry.is_dir() for entry in _entries(folders["train"])):
-        _refuse_splits_as_classes(root)
-        return [root]  # a class of vehicles
     splits = [folders["train"], *held_out]
     if unused := [f"{folder.name}/" for folder in folders.values() if folder not in splits]:
         used = " and ".join(f"{folder.name}/" for folder in splits)
@@ -74,7 +75,7 @@ def _splits(root: Path) -> list[Path]:
 
 
 def _refuse_splits_as_classes(folder: Path) -> None:
-    names = [entry.name for entry in _entries(folder) if entry.is_dir()]
+    names = [entry.name for entry in _folders(folder)]
     training, held_out = ([n for n in names if like.search(n.lower())] for like in (_LIKE_TRAINING, _LIKE_HELD_OUT))
     if training and held_out and len(names) <= 4:
         raise Refusal(
@@ -96,7 +97,7 @@ def _classes(split: Path) -> dict[str, list[Path]]:
             raise Refusal(f"{entry} has no class. Put each image in a folder that is named after its class")
     if not classes:
         raise Refusal(f"{split} holds no class folders. The layout is train/CLASS/IMAGE and test/CLASS/IMAGE")
-    inner = [{each.name for each in _entries(entry) if each.is_dir()} for entry in _entries(split) if entry.is_dir()]
+    inner = [{each.name for each in _folders(folder)} for folder in _folders(split)]
     if len(shared := sorted(set.intersection(*inner))) > 1:
         warnings.warn(
             f"The classes are the folders in {split}, such as {next(iter(classes))}/. The folders {shared[0]}/ and "
@@ -142,7 +143,7 @@ def _read_images(files: list[Path], request: Request) -> np.ndarray:
             return pixels_of(image, as_colour="rgb" in examples)
 
     first = read(files[0])
-    request.check_memory(request.bytes_for(len(files) * first.size, first.dtype))
+    request.check_memory((len(files) * first.size, first.dtype))
     pixels = np.empty((len(files), *first.shape), first.dtype)
     for index, file in enumerate(files):
         if (image_pixels := read(file)).shape != first.shape:

@@ -3,7 +3,6 @@
 import importlib
 import itertools
 import random
-import re
 import warnings
 from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
@@ -18,8 +17,6 @@ from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.base.user_errors import quote
 from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
 from airfl_lightning.data.folders import pixels_of
-
-IMPORT_PATH = re.compile(r"((?:[^\W\d]\w*\.)*[^\W\d]\w*)[.:]([^\W\d]\w*)")
 
 
 def read_function(request: Request) -> Arrays:
@@ -80,9 +77,7 @@ def _read(returned: Any, request: Request) -> Arrays:
             _append(targets, item[1], f"the target of {where}")
             samples_read += 1
             if index % 100 == 0:  # a stream does not tell its length
-                request.check_memory(
-                    request.bytes_for(max(known_samples, samples_read) * inputs[0].size, inputs[0].dtype)
-                )
+                request.check_memory((max(known_samples, samples_read) * inputs[0].size, inputs[0].dtype))
             if index == 0:
                 holds_pixels = isinstance(item[0], Image.Image)
         if not inputs:

@@ -37,8 +37,8 @@ _MD5 = {
 }
 
 
-def find_idx(name: str, root: Path) -> list[Path] | None:
-    """The four files, gzipped or not, or None if ``root`` has none of them."""
+def find_idx(name: str, root: Path) -> list[Path]:
+    """The four files, gzipped or not, unless ``root`` has none of them."""
     for folder in (root / folder for folder in FOLDERS[name]):
         found = {file: path for file in FILE_NAMES for path in (folder / f"{file}.gz", folder / file) if path.is_file()}
         if len(found) == len(FILE_NAMES):
@@ -46,7 +46,7 @@ def find_idx(name: str, root: Path) -> list[Path] | None:
         if found:
             missing = ", ".join(file for file in FILE_NAMES if file not in found)
             raise InputError(f"data.root: {folder} lacks {missing}. Add the files, gzipped or not.")
-    return None
+    return []
 
 
 def read_idx(name: str, paths: list[Path]) -> Arrays:

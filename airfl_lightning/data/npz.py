@@ -17,14 +17,12 @@ _USUAL_CHANNELS = (1, 2, 3, 4)
 
 
 def read_npz(request: Request) -> Arrays:
-    if not request.path.is_file():
-        raise Refusal("there is no such file")
-    if not zipfile.is_zipfile(request.path):
+    if not zipfile.is_zipfile(request.file):
         raise Refusal("it is damaged, or not an .npz archive. Write it with numpy.savez")
     try:
         with np.load(request.path, allow_pickle=False) as archive:
             keys = _keys_to_read(list(archive), request.needs_clients)
-            request.check_memory(sum(_needed_bytes(archive.zip, key, request) for key in keys))
+            request.check_memory(*(_size_and_dtype(archive.zip, key) for key in keys))
             arrays = {key: archive[key] for key in keys}
     except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise Refusal(first_line(error)) from error
@@ -41,7 +39,7 @@ def _keys_to_read(present: list[str], needs_clients: bool) -> list[str]:
     return keys
 
 
-def _needed_bytes(archive: zipfile.ZipFile, key: str, request: Request) -> int:
+def _size_and_dtype(archive: zipfile.ZipFile, key: str) -> tuple[int, np.dtype]:
     """From the array's header alone."""
     npy = np.lib.format
     with archive.open(key if key in archive.namelist() else f"{key}.npy") as file:
@@ -49,7 +47,7 @@ def _needed_bytes(archive: zipfile.ZipFile, key: str, request: Request) -> int:
         shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise Refusal(f"{key} holds pickled objects, which can run code. Save plain arrays, and text with astype(str)")
-    return request.bytes_for(math.prod(shape), dtype)
+    return math.prod(shape), dtype
 
 
 def _layout(shape: tuple[int, ...]) -> Layout:

@@ -1,6 +1,7 @@
 """The table of sources: whatever ``data.dataset`` names is read by one row of it, into ``Arrays``."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -9,9 +10,11 @@ from airfl_lightning.base.checks import DATASET_NAMES, check_name
 from airfl_lightning.data.arrays import Arrays, Refusal, Request
 from airfl_lightning.data.builtin import find_builtin, read_builtin
 from airfl_lightning.data.folders import files_under, read_folder
-from airfl_lightning.data.functions import IMPORT_PATH, read_function
+from airfl_lightning.data.functions import read_function
 from airfl_lightning.data.npz import read_npz
 from airfl_lightning.data.tables.reading import read_table
+
+_IMPORT_PATH = re.compile(r"([^\W\d]\w*\.)*[^\W\d]\w*[.:][^\W\d]\w*")
 
 
 class Source(NamedTuple):
@@ -38,7 +41,7 @@ def _is_folder(name: str) -> bool:
 
 
 def _is_import_path(name: str) -> bool:
-    return IMPORT_PATH.fullmatch(name) is not None and not os.path.isfile(name)  # noqa: PTH113
+    return _IMPORT_PATH.fullmatch(name) is not None and not os.path.isfile(name)  # noqa: PTH113
 
 
 # The first row that matches is used.

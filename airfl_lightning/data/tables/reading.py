@@ -17,19 +17,19 @@ _CELLS_PER_BLOCK = 20_000
 
 def read_table(request: Request) -> Arrays:
     """Features [N, F] in the file's order of columns: int64 if all are whole numbers, and else float64."""
-    if not request.path.is_file():
-        raise Refusal("there is no such file")
-    sheet = Sheet(request.path)
+    sheet = Sheet(request.file)
     num_lines = 0
     for num_lines in sheet.count_lines():
-        request.check_memory(request.bytes_for(num_lines * sheet.width, np.float64))
+        request.check_memory((num_lines * sheet.width, np.float64))
     rows = sheet.rows()
     columns = assign_columns(next(rows), request)
     numeric = columns.features + ([] if request.has_classes else [columns.label])
     numeric_names = [columns.names[position] for position in numeric]
     textual = {columns.client, columns.label if request.has_classes else None}
     name_readers = {n: NameReader(columns.names[n], n == columns.label) for n in textual if n is not None}
-    number_reader, index = NumberReader(sheet.separator), _RowIndex(columns)
+    number_reader = NumberReader(sheet.separator)
+    if columns.row_index is not None:
+        rows = _with_distinct_index(rows, columns.names[0])
 
     values, count = np.empty((num_lines, len(numeric))), 0
     for block in _blocks(rows, columns):
@@ -39,7 +39,6 @@ def read_table(request: Request) -> Arrays:
         count += len(block)
         for position, reader in name_readers.items():
             reader.read([row.cells[position] for row in block], lines)
-        index.check(block)
     if count == 0:
         raise Refusal("it has a header, but no rows of data")
     named = {position: reader.finish(number_reader) for position, reader in name_readers.items()}
@@ -70,23 +69,18 @@ def _blocks(rows: Iterator[Row], columns: Columns) -> Iterator[list[Row]]:
         yield block
 
 
-class _RowIndex:
+def _with_distinct_index(rows: Iterator[Row], name: str) -> Iterator[Row]:
     """An unnamed first column is left out only if it is certain to be an index: distinct whole numbers."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-        self._seen: set[int] = set()
-
-    def check(self, block: list[Row]) -> None:
-        for row in block if self._columns.row_index is not None else []:
-            text = row.cells[0].strip()
-            if text and (not text.isdecimal() or int(text) in self._seen):
+    seen: set[int] = set()
+    for row in rows:
+        if text := row.cells[0].strip():
+            if not text.isdecimal() or int(text) in seen:
                 raise Refusal(
-                    f"{Cell(row.line, self._columns.names[0], text)}, so this unnamed first column may be row names "
-                    "or a feature. Remove it, or give it a name"
+                    f"{Cell(row.line, name, text)}, so this unnamed first column may be row names or a feature. "
+                    "Remove it, or give it a name"
                 )
-            if text:
-                self._seen.add(int(text))
+            seen.add(int(text))
+        yield row
 
 
 def _are_exact_integers(column: np.ndarray) -> bool:
