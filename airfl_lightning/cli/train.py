@@ -1,11 +1,13 @@
 """``fit``, ``validate`` and ``test``."""
 
+import functools
 import shlex
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.config.arguments import normalize_arguments
+from airfl_lightning.runs.slurm import requeue_slurm_job
 
 if TYPE_CHECKING:
     from airfl_lightning.runs.fit import Outcome
@@ -21,13 +23,14 @@ def _load_frameworks(arguments: Sequence[str]) -> None:
 def fit(arguments: Sequence[str]) -> int:
     _load_frameworks(arguments)
     from airfl_lightning.runs.fit import Run
-    from airfl_lightning.runs.launch import exit_status, requeue_slurm_job
+    from airfl_lightning.runs.launch import exit_status
 
     run = Run(arguments)
-    if run.plan.checkpoint and not run.plan.has_ended and run.trainer.is_global_zero:
-        print(f"Resuming after round {run.plan.first_round - 1}.", flush=True)
-    if not run.plan.has_ended and run.trainer.is_global_zero and (remark := run.plan.objects["model"].engine.remark):
-        print(remark, flush=True)
+    if not run.plan.has_ended and run.trainer.is_global_zero:
+        if run.plan.checkpoint:
+            print(f"Resuming after round {run.plan.first_round - 1}.", flush=True)
+        if remark := run.plan.objects["model"].engine.remark:
+            print(remark, flush=True)
     outcome = run.execute()
     if outcome.summary is None:
         return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
@@ -55,12 +58,7 @@ def _describe(outcome: "Outcome", summary: dict[str, Any]) -> str:
     else:
         headline = f"Finished {rounds} rounds."
 
-    labels = {
-        "measured": "measured",
-        "expected": "expected",
-        "bound": "bound",
-        "bound_paper": "paper's bound",
-    }
+    labels = {"measured": "measured", "expected": "expected", "bound": "bound", "bound_paper": "paper's bound"}
     means = {label: summary[f"divergence/{name}"] for name, label in labels.items()}
     metric = summary.get("metric", "val/accuracy")
     score, threshold = summary.get(metric), summary["threshold"]
@@ -85,9 +83,5 @@ def _evaluate(command: str, arguments: Sequence[str]) -> int:
     return 0
 
 
-def validate(arguments: Sequence[str]) -> int:
-    return _evaluate("validate", arguments)
-
-
-def test(arguments: Sequence[str]) -> int:
-    return _evaluate("test", arguments)
+validate = functools.partial(_evaluate, "validate")
+test = functools.partial(_evaluate, "test")

@@ -10,12 +10,12 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import WandbLogger
 
-from airfl_lightning.callbacks.preemption import InterruptedRunError
 from airfl_lightning.errors import DivergedError, InputError, StorageError, first_line
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import RunKeeper
-from airfl_lightning.runs.plan import PlannedFit, plan_fit
+from airfl_lightning.runs.plan import plan_fit
+from airfl_lightning.runs.preemption import InterruptedRunError
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
 from airfl_lightning.runs.wandb_place import check_names, choose_run_id
@@ -46,8 +46,7 @@ class Run:
     """One ``fit`` command. Constructing it checks every setting and writes nothing."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        self.plan: PlannedFit = plan_fit(arguments)
-        plan = self.plan
+        self.plan = plan = plan_fit(arguments)
         wandb_id = choose_run_id(plan.summary.get("wandb_id") if plan.summary else None)
         self._keeper = RunKeeper(plan, wandb_id)
         self._wandb = RoundWandbLogger(plan.folder, plan.objects["wandb"], wandb_id)

@@ -7,7 +7,6 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from airfl_lightning.callbacks.preemption import InterruptedRunError, Preemption
 from airfl_lightning.errors import StorageError
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks.builders import loadable
@@ -16,6 +15,7 @@ from airfl_lightning.runs.folder import FORMAT_VERSION
 from airfl_lightning.runs.metrics import read_metrics
 from airfl_lightning.runs.numerics import describe_numerics
 from airfl_lightning.runs.plan import PlannedFit
+from airfl_lightning.runs.preemption import InterruptedRunError, Preemption
 from airfl_lightning.runs.summary import package_versions, summarize
 
 # Asking all ranks about the time costs a collective, which is not worth it in every round.

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from airfl_lightning.base.environment import changed_environment
 from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.errors import InputError
+from airfl_lightning.runs.slurm import slurm_job_id
 from airfl_lightning.runs.wandb_place import agent_run_id
 
 DIVERGED_STATUS = 3
@@ -98,22 +98,6 @@ def _check_nodes(trainer: pl.Trainer) -> None:
             f"trainer.devices = {trainer.num_devices} is refused: SLURM has {counts} tasks on its nodes. "
             f"Give srun --ntasks-per-node={trainer.num_devices}."
         )
-
-
-def slurm_job_id() -> str | None:
-    """As squeue and scontrol name this job, such as 17 or 17_3. None outside a job."""
-    if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's own id is that of the whole array
-        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
-    return os.environ.get("SLURM_JOB_ID")
-
-
-def requeue_slurm_job() -> bool:
-    """Ask SLURM to start this job again. False outside a job, or if SLURM declines."""
-    job = slurm_job_id()
-    try:
-        return job is not None and subprocess.run(["scontrol", "requeue", job], timeout=60, check=False).returncode == 0
-    except (OSError, subprocess.TimeoutExpired):
-        return False
 
 
 def exit_status(status: str, received: signal.Signals | None) -> int:

@@ -16,8 +16,8 @@ from airfl_lightning.config.options import WandbOptions
 from airfl_lightning.errors import first_line
 from airfl_lightning.runs.csv_logger import with_round
 from airfl_lightning.runs.folder import RunFolder
-from airfl_lightning.runs.launch import slurm_job_id
 from airfl_lightning.runs.metrics import read_metrics
+from airfl_lightning.runs.slurm import slurm_job_id
 from airfl_lightning.runs.wandb_content import divergence_chart, final_values, run_config
 from airfl_lightning.runs.wandb_pieces import mend_pieces, upload_command
 from airfl_lightning.runs.wandb_place import choose_mode, choose_project

@@ -9,10 +9,9 @@ import time
 import traceback
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from types import FrameType
 
-from airfl_lightning.base import signals
 from airfl_lightning.base.environment import changed_environment
+from airfl_lightning.base.signals import STOP_SIGNALS, StopRequest
 from airfl_lightning.errors import InputError, StorageError
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 from airfl_lightning.runs.folder import RunFolder
@@ -30,33 +29,31 @@ def as_a_lone_process() -> contextlib.AbstractContextManager[None]:
     return changed_environment(dict.fromkeys(_FOREIGN))
 
 
-class StopRequest:
-    """Keeps a signal that comes while ``fit`` is not listening, and repeats it until ``fit`` is."""
+def listen_from_now_on() -> StopRequest:
+    """For a process that was started with the stop signals held back."""
+    stop = StopRequest()
+    stop.install()
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    return stop
 
-    def __init__(self) -> None:
-        self.signal: signal.Signals | None = None
-        signals.install(self.note)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, signals.STOP_SIGNALS)
 
-    def note(self, number: int, frame: FrameType | None = None) -> None:
-        self.signal = self.signal or signal.Signals(number)
+@contextlib.contextmanager
+def _passed_on(stop: StopRequest) -> Iterator[None]:
+    """Repeat a signal that came while ``fit`` was not listening, until it is."""
+    is_over = threading.Event()
 
-    @contextlib.contextmanager
-    def passed_on(self) -> Iterator[None]:
-        is_over = threading.Event()
+    def repeat() -> None:
+        while not is_over.wait(_POLL_S):
+            if stop.signal:
+                os.kill(os.getpid(), signal.SIGTERM)
 
-        def repeat() -> None:
-            while not is_over.wait(_POLL_S):
-                if self.signal:
-                    os.kill(os.getpid(), signal.SIGTERM)
-
-        thread = threading.Thread(target=repeat)
-        thread.start()
-        try:
-            yield
-        finally:
-            is_over.set()
-            thread.join()
+    thread = threading.Thread(target=repeat)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_over.set()
+        thread.join()
 
 
 def attempt(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
@@ -83,7 +80,7 @@ def _fit(arguments: Sequence[str], path: Path, stop: StopRequest) -> str:
     (path / ERROR_FILE).unlink(missing_ok=True)
     _reset_torch()
     run = Run(arguments)
-    with stop.passed_on():
+    with _passed_on(stop):
         outcome = run.execute()
     if outcome.signal:
         stop.note(outcome.signal)

@@ -9,12 +9,11 @@ from collections import deque
 from collections.abc import Sequence
 from multiprocessing.connection import Pipe, wait
 from pathlib import Path
-from types import FrameType
 
 from tqdm import tqdm
 
 from airfl_lightning.base.checks import Range
-from airfl_lightning.base.signals import STOP_SIGNALS, listening
+from airfl_lightning.base.signals import STOP_SIGNALS, StopRequest
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.attempt import write_error
 from airfl_lightning.experiments.sweep.record import claimed
@@ -121,12 +120,12 @@ class _Pool:
         self._gpus = _gpus_to_deal_out(trials)
         self._bar = bar
         self._workers: dict[int, _Worker] = {}
-        self._signal: signal.Signals | None = None
 
     def run(self) -> None:
-        with listening(self._note):
+        stop = StopRequest(self._kill_workers)
+        with stop.listening():
             try:
-                while not self._signal and (busy := self._hand_out()):
+                while not stop.signal and (busy := self._hand_out()):
                     wait([worker.connection for worker in busy], _POLL_S)
                     self._collect()
             finally:
@@ -134,8 +133,8 @@ class _Pool:
                     worker.send(None)
                 for worker in self._workers.values():
                     worker.close()
-        if self._signal:
-            raise SweepInterrupted(self._signal)
+        if stop.signal:
+            raise SweepInterrupted(stop.signal)
 
     def _hand_out(self) -> list[_Worker]:
         for slot in range(self._size):
@@ -158,8 +157,6 @@ class _Pool:
                     cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
                     write_error(path, f"The worker died ({cause}). If memory ran out, use fewer workers.\n")
 
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        if number == self._signal == signal.SIGINT:  # a second Ctrl-C does not wait for the checkpoints
-            for worker in self._workers.values():
-                worker.process.kill()
-        self._signal = self._signal or signal.Signals(number)
+    def _kill_workers(self) -> None:
+        for worker in self._workers.values():
+            worker.process.kill()

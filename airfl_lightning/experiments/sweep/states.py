@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from airfl_lightning.experiments.sweep.record import Record
-from airfl_lightning.experiments.sweep.scheduler import job_states
 from airfl_lightning.experiments.sweep.trials import Trial
 from airfl_lightning.runs.folder import RunFolder
+from airfl_lightning.runs.slurm import job_states
 
 STATES = ("finished", "diverged", "running", "queued", "interrupted", "failed", "pending")
 ENDED = ("finished", "diverged")

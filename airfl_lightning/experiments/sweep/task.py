@@ -5,16 +5,16 @@ import signal
 from collections.abc import Sequence
 from pathlib import Path
 
-from airfl_lightning.experiments.sweep.attempt import StopRequest, attempt
-from airfl_lightning.experiments.sweep.scheduler import job_states
+from airfl_lightning.experiments.sweep.attempt import attempt, listen_from_now_on
 from airfl_lightning.experiments.sweep.states import ENDED, ERROR_FILE
+from airfl_lightning.runs.slurm import job_states, requeue_slurm_job, slurm_job_id
 
 # A trial that never gets as far as a checkpoint must not use up an allocation.
 MAX_RESTARTS = 100
 
 
 def run_task(arguments: Sequence[str], path: Path) -> str:
-    stop = StopRequest()
+    stop = listen_from_now_on()
     signal.signal(signal.SIGCONT, signal.SIG_DFL)  # submitit's handler logs, which may interrupt another write
     print(f"Trial {path}", flush=True)
     status = attempt(arguments, path, stop)
@@ -24,8 +24,6 @@ def run_task(arguments: Sequence[str], path: Path) -> str:
     if status == "failed" or stop.signal is None:
         raise SystemExit(f"See {path / ERROR_FILE}")
     if stop.signal != signal.SIGINT and _is_ours_to_requeue():
-        from airfl_lightning.runs.launch import requeue_slurm_job
-
         print(f"Requeueing after {stop.signal.name}.", flush=True)
         requeue_slurm_job()
     raise SystemExit(128 + stop.signal)
@@ -33,8 +31,6 @@ def run_task(arguments: Sequence[str], path: Path) -> str:
 
 def _is_ours_to_requeue() -> bool:
     """Not if SLURM has already requeued the job, nor if it was cancelled: a requeue would bring it back."""
-    from airfl_lightning.runs.launch import slurm_job_id
-
     if int(os.environ.get("SLURM_RESTART_COUNT", 0)) >= MAX_RESTARTS:
         print(f"Not requeued: the job has restarted {MAX_RESTARTS} times. The sweep command submits it again.")
         return False

@@ -10,11 +10,11 @@ import threading
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from airfl_lightning.experiments.sweep.attempt import StopRequest, as_a_lone_process, attempt
+from airfl_lightning.experiments.sweep.attempt import as_a_lone_process, attempt, listen_from_now_on
 
 
 def serve(connection: Connection) -> None:
-    stop = StopRequest()
+    stop = listen_from_now_on()
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # a closed terminal ends the sweep, and so the connection
     inbox: queue.SimpleQueue[tuple[list[str], Path] | None] = queue.SimpleQueue()
 

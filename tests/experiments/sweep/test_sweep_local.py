@@ -16,11 +16,11 @@ import torch
 from support import COMMAND, assert_same_run, fit, summary, wait_until, wandb_pieces
 from sweep_support import PROBE, folder_of, journal, order, rounds_of, write_sweep
 
-from airfl_lightning.base.signals import listening
+from airfl_lightning.base.signals import StopRequest
 from airfl_lightning.cli.main import main
 from airfl_lightning.data.rounds import RoundSampler
 from airfl_lightning.experiments.sweep import expand, local, trial_states
-from airfl_lightning.experiments.sweep.attempt import StopRequest, attempt
+from airfl_lightning.experiments.sweep.attempt import attempt, listen_from_now_on
 from airfl_lightning.experiments.sweep.record import claimed
 from airfl_lightning.runs.fit import Run
 from airfl_lightning.runs.folder import RunFolder
@@ -117,8 +117,8 @@ def test_ctrl_c_saves_the_running_trials_and_starts_no_more(tiny, capsys):
 
 @pytest.fixture
 def stop():
-    with listening(signal.default_int_handler):  # puts the handlers back afterwards
-        yield StopRequest()
+    with StopRequest().listening():  # puts the handlers back afterwards
+        yield listen_from_now_on()
 
 
 @pytest.mark.slow

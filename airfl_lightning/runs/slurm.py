@@ -1,4 +1,4 @@
-"""Questions to SLURM. They go to squeue, because many clusters keep no accounting for sacct."""
+"""Talking to SLURM. Questions go to squeue, because many clusters keep no accounting for sacct."""
 
 import os
 import shutil
@@ -7,6 +7,22 @@ import subprocess
 from airfl_lightning.errors import InputError, first_line
 
 _TIMEOUT_S = 120
+
+
+def slurm_job_id() -> str | None:
+    """As squeue and scontrol name this job, such as 17 or 17_3. None outside a job."""
+    if "SLURM_ARRAY_TASK_ID" in os.environ:  # the last task's own id is that of the whole array
+        return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def requeue_slurm_job() -> bool:
+    """Ask SLURM to start this job again. False outside a job, or if SLURM declines."""
+    job = slurm_job_id()
+    try:
+        return job is not None and subprocess.run(["scontrol", "requeue", job], timeout=60, check=False).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
 
 
 def job_states(job_name: str) -> dict[str, str]:

@@ -1,13 +1,11 @@
 """Stopping between rounds when a signal asks for it."""
 
 import signal
-from contextlib import AbstractContextManager
-from types import FrameType
 
 import pytorch_lightning as pl
 import torch
 
-from airfl_lightning.base import signals
+from airfl_lightning.base.signals import StopRequest
 
 
 class InterruptedRunError(Exception):
@@ -18,25 +16,18 @@ class InterruptedRunError(Exception):
         self.signal = received
 
 
-class Preemption:
-    """The handler only sets a flag. Between rounds the ranks agree on it, and stop together."""
+def _give_up_the_round() -> None:
+    raise KeyboardInterrupt
+
+
+class Preemption(StopRequest):
+    """Between rounds the ranks agree on whether one of them was signalled, and stop together."""
 
     def __init__(self) -> None:
-        self._received = 0
-
-    def listening(self) -> AbstractContextManager[None]:
-        return signals.listening(self._note)
-
-    def install(self) -> None:
-        signals.install(self._note)
-
-    def _note(self, number: int, frame: FrameType | None) -> None:
-        if number == self._received == signal.SIGINT:
-            raise KeyboardInterrupt  # a second Ctrl-C does not wait for the round
-        self._received = self._received or number
+        super().__init__(_give_up_the_round)
 
     def stop_if_asked(self, trainer: pl.Trainer) -> None:
-        received = self._received
+        received = int(self.signal or 0)
         if trainer.world_size > 1:
             flag = torch.tensor(received, device=trainer.strategy.root_device)
             torch.distributed.all_reduce(flag, torch.distributed.ReduceOp.MAX)
