@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -23,6 +24,7 @@ os.environ |= {
 }
 
 import pytest  # noqa: E402
+import sitecustomize  # noqa: E402, F401
 from hypothesis import settings  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -66,3 +68,9 @@ def mnist_root():
     if not root or not (Path(root) / "MNIST" / "raw").is_dir():
         pytest.skip("needs full MNIST in $AIRFL_DATA_ROOT/MNIST/raw")
     return root
+
+
+def pytest_collection_finish():
+    """What the imports made is never garbage, so later collections need not look at it."""
+    gc.freeze()
+    gc.set_threshold(10_000)
