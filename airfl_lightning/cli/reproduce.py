@@ -3,20 +3,34 @@
 import argparse
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from airfl_lightning.cli.execution import add_execution_flags, check_execution_flags
 from airfl_lightning.cli.flags import Parser
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
 from airfl_lightning.experiments.reproduce import design
-from airfl_lightning.experiments.reproduce.beyond import design as beyond_design
 from airfl_lightning.experiments.sweep.slurm import check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 
-_RUNS_FOLDERS = {"paper": "runs", "beyond": "runs-beyond"}
+
+class _Part(NamedTuple):
+    """Its module has the name of its ``PAGE``, and ``reproduce(is_quick, runner, out)``, which returns verdicts."""
+
+    module: str
+    runs_folder: str
+
+
+_PARTS = {"paper": _Part("outputs", "runs"), "beyond": _Part("beyond.outputs", "runs-beyond")}
 _MAX_ERRORS_SHOWN = 10
+
+
+class _TrialsOutstandingError(Exception):
+    def __init__(self, states: set[str]) -> None:
+        self.states = states
 
 
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
@@ -29,7 +43,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         "--out", required=True, metavar="DIR", help="gets verdicts.md, beyond.md, figures/, data/ and the runs"
     )
     parser.add_argument("--quick", action="store_true", help="a small form on the embedded data; not for citing")
-    parser.add_argument("--part", choices=list(_RUNS_FOLDERS), help="only this part; default: both")
+    parser.add_argument("--part", choices=list(_PARTS), help="only this part; default: both")
     add_execution_flags(parser)
     parser.add_argument(
         "--data.root",
@@ -41,7 +55,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     check_execution_flags(given)
     given.out = Path(given.out).expanduser()
-    children = (given.out / name for name in (*_RUNS_FOLDERS.values(), "figures", "data"))
+    children = (given.out / name for name in (*(part.runs_folder for part in _PARTS.values()), "figures", "data"))
     for folder in (*given.out.parents, given.out, *children):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out = {given.out} is refused: {folder} is a file")
@@ -52,7 +66,7 @@ def main(arguments: Sequence[str]) -> int:
     given = _parse(arguments)
     given.profile = sweep.Profile() if given.profile is None else sweep.read_profile(given.profile)
     if given.executor == "slurm":
-        check_cluster(given.out / _RUNS_FOLDERS["paper"])
+        check_cluster(given.out / _PARTS["paper"].runs_folder)
     form = design.QUICK if given.quick else design.FULL
     print(form.caveat or "Full form: on two cores, expect up to an hour for each part.", flush=True)
 
@@ -61,44 +75,38 @@ def main(arguments: Sequence[str]) -> int:
 
     load_dataset(form.dataset, given.data_root)  # missing data is refused before hundreds of trials are resolved
     try:
-        return max(_reproduce(part, given) for part in ([given.part] if given.part else _RUNS_FOLDERS))
+        return max(_reproduce(part, given) for part in ([given.part] if given.part else _PARTS))
     except sweep.SweepInterrupted as interruption:
         print("Interrupted. The same command resumes.")
         return 128 + interruption.signal
 
 
-def _load_part(part: str, given: argparse.Namespace) -> tuple[Any, Any]:
-    """Its plan, and the module that writes its results. They need pandas and matplotlib, which are slow to import."""
-    from airfl_lightning.experiments.reproduce import outputs, plan
-    from airfl_lightning.experiments.reproduce.beyond import outputs as beyond_outputs
-    from airfl_lightning.experiments.reproduce.beyond import plan as beyond_plan
-
-    forms, planner, writer = (
-        (design, plan, outputs) if part == "paper" else (beyond_design, beyond_plan, beyond_outputs)
-    )
-    form = forms.QUICK if given.quick else forms.FULL
-    return planner.Plan(form, given.out / _RUNS_FOLDERS[part], given.data_root), writer
-
-
 def _reproduce(part: str, given: argparse.Namespace) -> int:
-    plan, outputs = _load_part(part, given)
-    on_slurm = given.executor == "slurm"
-    for trials in plan.stages():
-        if not on_slurm:
-            sweep.run_local(trials, plan.runs_dir, given.workers)
-        elif jobs := sweep.submit(trials, plan.runs_dir, given.profile):
-            print(f"Submitted {len(jobs)} of the trials as job {next(iter(jobs.values())).partition('_')[0]}.")
-        states = sweep.trial_states(trials, plan.runs_dir)
-        _print_states(states, plan.runs_dir)
-        if unended := set(states.values()) - set(sweep.ENDED):
-            print("There are no verdicts until every trial has ended. Run the same command again to go on.")
-            return 0 if on_slurm and unended <= {"queued", "running"} else 1
+    from airfl_lightning.experiments.reproduce.part import Runner  # pandas and matplotlib are slow to import
 
-    for verdict in outputs.write_outputs(plan.collect(), given.out):
+    module = import_module(f"airfl_lightning.experiments.reproduce.{_PARTS[part].module}")
+    runner = Runner(given.out / _PARTS[part].runs_folder, given.data_root, partial(_execute, given))
+    try:
+        verdicts = module.reproduce(given.quick, runner, given.out)
+    except _TrialsOutstandingError as outstanding:
+        print("There are no verdicts until every trial has ended. Run the same command again to go on.")
+        return 0 if given.executor == "slurm" and outstanding.states <= {"queued", "running"} else 1
+    for verdict in verdicts:
         print(f"  {verdict.outcome:<22}{verdict.claim}")
     caveat = design.QUICK.caveat if given.quick else ""
-    print(f"The numbers, intervals and figures are in {given.out / outputs.PAGE}. {caveat}".rstrip(), flush=True)
+    print(f"The numbers, intervals and figures are in {given.out / module.PAGE}. {caveat}".rstrip(), flush=True)
     return 0
+
+
+def _execute(given: argparse.Namespace, trials: list[sweep.Trial], runs_dir: Path) -> None:
+    if given.executor != "slurm":
+        sweep.run_local(trials, runs_dir, given.workers)
+    elif jobs := sweep.submit(trials, runs_dir, given.profile):
+        print(f"Submitted {len(jobs)} of the trials as job {next(iter(jobs.values())).partition('_')[0]}.")
+    states = sweep.trial_states(trials, runs_dir)
+    _print_states(states, runs_dir)
+    if unended := set(states.values()) - set(sweep.ENDED):
+        raise _TrialsOutstandingError(unended)
 
 
 def _print_states(states: Mapping[str, str], runs_dir: Path) -> None:

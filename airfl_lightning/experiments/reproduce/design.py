@@ -1,7 +1,7 @@
 """What is run: the settings of the six experiments, in the full and the quick form."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from airfl_lightning.theory.thresholds import RULES
 
@@ -14,6 +14,10 @@ FARTHEST_M = 500.0
 LEARNING_RATE = 0.005
 # The paper gives no value for its fixed threshold. This is the mean of |ĥ|².
 FIXED_THRESHOLD = 1.0
+
+# Each measurement of ∇F passes over the training split, so both forms use the small one.
+CONVERGENCE_DATASET = "mnist5k"
+ACCURACY_LOG_EVERY_N_ROUNDS = 10
 
 # The rates and the floor are limits, so their slopes are fitted at that end of each axis.
 FIT_FROM_NUM_CLIENTS = 40
@@ -31,6 +35,7 @@ COMPARED: tuple[Scheme, ...] = (*RULES, FIXED_THRESHOLD, "full_power", "regulari
 PARTITIONS = ("IID", "Shards")
 PARTITION_SCHEMES = ("ideal", "paper", "full_power")
 
+_SCHEME_CLASSES = {"ideal": "Ideal", "full_power": "FullPower", "regularized": "RegularizedInversion"}
 _SCHEME_NAMES = {"ideal": "ideal aggregation", "full_power": "full power", "regularized": "regularised inversion"}
 
 
@@ -130,6 +135,49 @@ class Form:
         ]
         counts = dict.fromkeys([*self.divergence_settings(), *self.convergence_settings(), *accuracy], self.seeds)
         return counts | dict.fromkeys(partitions, self.partition_seeds)
+
+
+def _study_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]:
+    if setting.study == "convergence":
+        monitor = {
+            "class_path": "airfl_lightning.callbacks.ConvergenceMonitor",
+            "init_args": {"smoothness": smoothness, "every_n_rounds": 1},
+        }
+        return {
+            "data.dataset": CONVERGENCE_DATASET,
+            "model.network.hidden_sizes": [],
+            "trainer.max_steps": form.convergence_rounds[-1],
+            "trainer.callbacks": [monitor],
+        }
+    shared = {"data.dataset": form.dataset, "model.network.hidden_sizes": list(form.hidden_sizes)}
+    if setting.study == "accuracy":
+        return shared | {
+            "trainer.max_steps": form.accuracy_rounds,
+            "trainer.log_every_n_steps": ACCURACY_LOG_EVERY_N_ROUNDS,
+        }
+    # With drawn distances the farthest client would move out as K grows, and bend the slope.
+    return shared | {
+        "trainer.max_steps": form.divergence_rounds,
+        "model.channel.distances_m": even_distances_m(setting.num_clients),
+    }
+
+
+def fit_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]:
+    """The flags of ``fit`` for one setting. ``smoothness`` is the L of the convergence study."""
+    flags = _study_flags(form, setting, smoothness)
+    if setting.scheme in _SCHEME_CLASSES:
+        flags["model.scheme"] = _SCHEME_CLASSES[str(setting.scheme)]
+    else:
+        flags["model.scheme.threshold"] = setting.scheme
+    return flags | {
+        "model.channel.rho": setting.rho,
+        "model.channel.noise_dbm": setting.noise_dbm,
+        "model.learning_rate": LEARNING_RATE,
+        "data.num_clients": setting.num_clients,
+        "data.partition": setting.partition,
+        "trainer.val_check_interval": flags["trainer.max_steps"],
+        "wandb.mode": "disabled",
+    }
 
 
 FULL = Form(

@@ -14,11 +14,10 @@ from airfl_lightning.experiments.reproduce import (
     learning_claims,
     theory_claims,
     theory_figures,
-    trials,
 )
 from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
-from airfl_lightning.experiments.reproduce.results import PER_G2, Results
-from airfl_lightning.experiments.reproduce.writing import check_rows, write_part
+from airfl_lightning.experiments.reproduce.part import Runner, check_rows, write_part
+from airfl_lightning.experiments.reproduce.results import PER_G2, Results, measure
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.runs import ACCURACY
 from airfl_lightning.experiments.results.verdicts import Verdict
@@ -69,8 +68,9 @@ def judge(results: Results) -> tuple[list[Verdict], list[Verdict]]:
     return paper, [*theory_claims.further(results), *learning_claims.further(results)]
 
 
-def write_outputs(results: Results, out: Path) -> list[Verdict]:
+def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
     """Returns the verdicts on the paper's claims."""
+    results = measure(design.QUICK if is_quick else design.FULL, runner)
     paper, further = judge(results)
     data = {
         "runs": _run_rows(results),
@@ -92,7 +92,6 @@ def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Ve
         results=results,
         form=results.form,
         design=design,
-        trials=trials,
         paper=paper,
         further=further,
         captions={name: caption for name, (_, caption) in _FIGURES.items()},

@@ -1,23 +1,16 @@
 """What the experiments measured. Every figure, table and verdict is a function of this."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.reproduce.design import Form, Setting
+from airfl_lightning.experiments.reproduce import untrained
+from airfl_lightning.experiments.reproduce.design import CONVERGENCE_DATASET, NUM_CLIENTS, Form, Setting, fit_flags
+from airfl_lightning.experiments.reproduce.part import Runner, per_g2
 from airfl_lightning.experiments.results.groups import Group
-from airfl_lightning.experiments.results.runs import DIVERGENCES, ENDED, Run, read_run
-
-
-def per_g2(column: str) -> str:
-    """The name of the result that is the mean of a divergence's column, with each round divided by its own G²."""
-    return f"{column.partition('/')[2]}_per_g2"
-
+from airfl_lightning.experiments.results.runs import DIVERGENCES
 
 MEASURED, EXPECTED, BOUND, BOUND_PAPER = PER_G2 = tuple(map(per_g2, DIVERGENCES))
 
@@ -36,8 +29,7 @@ class Results:
 
     def values(self, setting: Setting, name: str, seeds: int | None = None) -> np.ndarray:
         """A result for the first ``seeds`` seeds, so that any two such arrays are paired. NaN where a run lacks it."""
-        runs = self.groups[setting].runs[: seeds or self.form.seeds]
-        return np.array([run.score(name) for run in runs])
+        return self.groups[setting].scores(name)[: seeds or self.form.seeds]
 
     def curves(self, setting: Setting, name: str) -> pd.DataFrame:
         """A column of ``convergence``, [rounds, seeds]."""
@@ -52,23 +44,26 @@ class Results:
         return centred @ np.log([self.values(setting, MEASURED) for setting in settings.values()]) / (centred @ centred)
 
 
-def read_trial(path: Path) -> Run:
-    """Raises InputError unless the folder holds a whole result: a partial one must not reach a verdict."""
-    run = read_run(path, path.name)
-    if run.state == "damaged":
-        raise InputError(f"the trial in {path} is damaged: {run.note}. Remove it and run the same command again.")
-    if run.state not in ENDED:
-        raise InputError(f"the trial in {path} is {run.state}, so there is no verdict. Run the same command again.")
-    # G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio.
-    table = run.read_rounds().replace([math.inf, -math.inf], math.nan)
-    norms = table["aircomp/gradient_bound"].replace(0, math.nan)
-    run.results |= {
-        per_g2(name): (table[name] / norms / norms).mean() for name in table if name.startswith("divergence/")
-    }
-    return run
+def measure(form: Form, runner: Runner) -> Results:
+    from airfl_lightning.data import FederatedDataModule  # Lightning takes seconds to import
+
+    # The shards have equal sizes, so the samples' weights, and with them L, are the same for every seed.
+    data = FederatedDataModule(CONVERGENCE_DATASET, num_clients=NUM_CLIENTS, seed=0)
+    data.setup()
+    smoothness = untrained.softmax_smoothness(data.data.x_train.numpy(), data.sampler.sample_weights())
+    groups = runner.run({s: (fit_flags(form, s, smoothness), range(seeds)) for s, seeds in form.seed_counts().items()})
+    return Results(
+        form=form,
+        smoothness=smoothness,
+        groups=groups,
+        xi=untrained.simulate_xi(form.xi_batches, form.xi_batch_size),
+        best_thresholds=untrained.best_thresholds(),
+        objectives=untrained.objectives(),
+        convergence=_convergence_table(groups),
+    )
 
 
-def convergence_table(groups: Mapping[Setting, Group]) -> pd.DataFrame:
+def _convergence_table(groups: Mapping[Setting, Group]) -> pd.DataFrame:
     columns = {f"convergence/{name}": name for name in ("mean_squared_gradient_norm", "bound")}
     tables = {
         (setting.rho, setting.noise_dbm, run.seed): run.read_rounds().reindex(columns=list(columns)).dropna(how="all")

@@ -59,16 +59,18 @@ class Group:
     def by_seed(self, name: str) -> dict[Any, float]:
         return {run.seed: run.score(name) for run in self.ended}
 
+    def scores(self, name: str) -> np.ndarray:
+        return np.array([run.score(name) for run in self.ended], dtype=float)
+
     def count_finite(self, name: str) -> int:
-        return sum(map(math.isfinite, self.by_seed(name).values()))
+        return int(np.isfinite(self.scores(name)).sum())
 
     def median(self, name: str) -> float:
         """It exists while fewer than half of the seeds have failed, where the mean needs all."""
-        values = list(self.by_seed(name).values())
-        return float(np.median(values)) if values else math.nan
+        return float(np.median(self.scores(name))) if self.ended else math.nan
 
     def mean(self, name: str) -> Interval:
-        return mean_interval(list(self.by_seed(name).values()))
+        return mean_interval(self.scores(name))
 
     def measured_over(self, bound: str) -> Interval:
         """The measured divergence ÷ each seed's own bound. The bound is on a mean, so this mean is arithmetic."""

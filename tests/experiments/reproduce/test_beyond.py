@@ -9,11 +9,10 @@ import pytest
 from support import metrics, read_csv
 
 from airfl_lightning.cli.main import main
-from airfl_lightning.experiments.reproduce import writing
+from airfl_lightning.experiments.reproduce import part
 from airfl_lightning.experiments.reproduce.beyond import design
-from airfl_lightning.experiments.reproduce.beyond.claims import judge
+from airfl_lightning.experiments.reproduce.beyond.claims import Results, judge
 from airfl_lightning.experiments.reproduce.beyond.design import FULL, QUICK
-from airfl_lightning.experiments.reproduce.beyond.plan import Results
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import TO_TARGET, Run
 from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE
@@ -85,7 +84,7 @@ def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
         pilot_counts=(1, 4),
     )
     monkeypatch.setattr(design, "QUICK", smallest)
-    monkeypatch.setattr(writing, "save_figure", lambda figure, path: figure.draw_without_rendering())
+    monkeypatch.setattr(part, "save_figure", lambda figure, path: figure.draw_without_rendering())
     assert main(["reproduce", "--quick", "--part=beyond", "--out=out", "--workers=1"]) == 0
     assert not Path("out/runs").exists()
 

@@ -15,11 +15,10 @@ from airfl_lightning.cli import reproduce
 from airfl_lightning.cli.main import main
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.reproduce import design, plan, untrained, writing
-from airfl_lightning.experiments.reproduce.design import FULL, QUICK
-from airfl_lightning.experiments.reproduce.results import read_trial
-from airfl_lightning.experiments.reproduce.smoothness import softmax_smoothness
-from airfl_lightning.experiments.reproduce.trials import fit_flags
+from airfl_lightning.experiments.reproduce import design, part, untrained
+from airfl_lightning.experiments.reproduce.design import FULL, QUICK, fit_flags
+from airfl_lightning.experiments.reproduce.part import read_trial
+from airfl_lightning.experiments.reproduce.untrained import softmax_smoothness
 from airfl_lightning.wireless import Precoding, TruncatedInversion
 
 
@@ -157,8 +156,8 @@ def test_the_full_form_never_falls_back_to_the_embedded_data(capsys):
     ("executor", "state", "status"), [("local", "failed", 1), ("slurm", "queued", 0), ("slurm", "failed", 1)]
 )
 def test_there_is_no_page_while_a_trial_is_outstanding(executor, state, status, monkeypatch, capsys):
-    monkeypatch.setattr(plan, "seeded_trials", lambda *arguments: [])
-    monkeypatch.setattr(plan, "softmax_smoothness", lambda *arguments: 100)
+    monkeypatch.setattr(part, "expand", lambda *arguments: [])
+    monkeypatch.setattr(untrained, "softmax_smoothness", lambda *arguments: 100)
     monkeypatch.setattr(reproduce, "check_cluster", lambda out: None)
     monkeypatch.setattr(sweep, "submit" if executor == "slurm" else "run_local", lambda *arguments: {})
     monkeypatch.setattr(sweep, "trial_states", lambda trials, out: {"one": "finished", "two": state})
@@ -225,7 +224,7 @@ def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
         Path(program).write_text("#!/bin/sh\nexit 1\n")
         Path(program).chmod(0o755)
     monkeypatch.setenv("PATH", str(Path.cwd()), prepend=":")
-    monkeypatch.setattr(writing, "save_figure", lambda figure, path: None)  # rendering twice would only cost time
+    monkeypatch.setattr(part, "save_figure", lambda figure, path: None)  # rendering twice would only cost time
     written = {path: path.stat().st_mtime_ns for path in Path("out/runs").glob("*/metrics.csv")}
     assert main([*command, "--executor=slurm"]) == 0
     assert {path: path.stat().st_mtime_ns for path in written} == written

@@ -75,7 +75,7 @@ class Form:
     def entries(self) -> list[Entry]:
         return list(dict.fromkeys(Entry.at(scheme, rho) for rho in self.rhos for scheme in CONTENDERS))
 
-    def race_flags(self, entry: Entry, learning_rate: float) -> dict[str, Any]:
+    def race_flags(self, entry: Entry) -> dict[str, Any]:
         """The flags of ``fit`` for a run that ends once it has passed the target."""
         rule = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": self.target_accuracy}
         stop = {"class_path": "EarlyStopping", "init_args": rule | {"patience": self.max_rounds}}
@@ -83,7 +83,6 @@ class Form:
             **self._shared_flags(),
             **CONTENDERS[entry.scheme].flags,
             **({} if entry.rho is None else {"model.channel.rho": entry.rho}),
-            "model.learning_rate": learning_rate,
             "trainer.max_steps": self.max_rounds,
             "trainer.val_check_interval": self.validate_every_n_rounds,
             "trainer.log_every_n_steps": self.validate_every_n_rounds,

@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 
 from airfl_lightning.experiments.reproduce import design as paper
 from airfl_lightning.experiments.reproduce.beyond import design
-from airfl_lightning.experiments.reproduce.beyond.claims import judge
+from airfl_lightning.experiments.reproduce.beyond.claims import Results, judge, measure
 from airfl_lightning.experiments.reproduce.beyond.design import CONTENDERS, Entry
-from airfl_lightning.experiments.reproduce.beyond.plan import Results
-from airfl_lightning.experiments.reproduce.results import MEASURED, per_g2
-from airfl_lightning.experiments.reproduce.writing import check_rows, write_part
+from airfl_lightning.experiments.reproduce.part import Runner, check_rows, per_g2, write_part
+from airfl_lightning.experiments.reproduce.results import MEASURED
 from airfl_lightning.experiments.results import labels
 from airfl_lightning.experiments.results.figures import draw_means, legend_below, panels, series_style, set_x_ticks
 from airfl_lightning.experiments.results.files import render
@@ -27,7 +26,8 @@ PAGE = "beyond.md"
 _COMBINERS = ("max_min", "csi_aware")
 
 
-def write_outputs(results: Results, out: Path) -> list[Verdict]:
+def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
+    results = measure(design.QUICK if is_quick else design.FULL, runner)
     verdicts = list(judge(results))
     data = {
         "beyond-target": _race_rows(results),

@@ -1,0 +1,106 @@
+"""What every part does: run settings over seeds, read their results, and write a page."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.results.figures import paper_style, save_figure
+from airfl_lightning.experiments.results.files import csv_text
+from airfl_lightning.experiments.results.groups import Group
+from airfl_lightning.experiments.results.runs import ENDED, Run, read_run
+from airfl_lightning.experiments.results.tuning import Choice
+from airfl_lightning.experiments.results.verdicts import Verdict
+from airfl_lightning.experiments.sweep import Trial, expand
+from airfl_lightning.runs.storage import write_atomically, writing
+
+RATE = "model.learning_rate"
+
+Flags = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Runner:
+    """``execute`` returns once the trials have ended in ``runs_dir``, and raises if they have not."""
+
+    runs_dir: Path
+    data_root: str | None
+    execute: Callable[[list[Trial], Path], None]
+
+    def run(self, settings: Mapping[Any, tuple[Flags, range]], target: float | None = None) -> dict[Any, Group]:
+        """One sweep, of each setting's flags of ``fit`` on its seeds. ``target`` is the accuracy to reach."""
+        trials = {name: self._expand(*setting) for name, setting in settings.items()}
+        self.execute([trial for some in trials.values() for trial in some], self.runs_dir)
+        return {
+            name: Group(0, [read_trial(self.runs_dir / trial.folder_name, target) for trial in some])
+            for name, some in trials.items()
+        }
+
+    def tune(
+        self, settings: Mapping[Any, Flags], rates: Sequence[float], seeds: range, target: float
+    ) -> dict[Any, Choice]:
+        """One sweep that chooses each setting's learning rate. Take the results from other seeds."""
+        grid = {(name, rate): ({**flags, RATE: rate}, seeds) for name, flags in settings.items() for rate in rates}
+        groups = self.run(grid, target)
+        return {name: Choice(RATE, [groups[name, rate] for rate in rates]) for name in settings}
+
+    def _expand(self, flags: Flags, seeds: range) -> list[Trial]:
+        fixed = {key: {"value": value} for key, value in flags.items()}
+        definition = {"method": "grid", "parameters": fixed | {"seed_everything": {"values": list(seeds)}}}
+        return expand(definition, Path(), [] if self.data_root is None else [f"--data.root={self.data_root}"])
+
+
+def per_g2(column: str) -> str:
+    """The name of the result that is the mean of a divergence's column, with each round divided by its own G²."""
+    return f"{column.partition('/')[2]}_per_g2"
+
+
+def read_trial(path: Path, target: float | None = None) -> Run:
+    """Raises InputError unless the folder holds a whole result: a partial one must not reach a verdict."""
+    run = read_run(path, path.name)
+    if run.state == "damaged":
+        raise InputError(f"the trial in {path} is damaged: {run.note}. Remove it and run the same command again.")
+    if run.state not in ENDED:
+        raise InputError(f"the trial in {path} is {run.state}, so there is no verdict. Run the same command again.")
+    # G moves with K, ρ and time, so each round is divided by its own G². Rounds that overflowed have no ratio.
+    table = run.read_rounds().replace([math.inf, -math.inf], math.nan)
+    norms = table["aircomp/gradient_bound"].replace(0, math.nan)
+    run.results |= {
+        per_g2(name): (table[name] / norms / norms).mean() for name in table if name.startswith("divergence/")
+    }
+    if target is not None:
+        run.measure_target(target)
+    return run
+
+
+def write_part(
+    page_path: Path, page: str, data: Mapping[str, Any], figures: Mapping[str, Callable[[], Figure]], caveat: str
+) -> None:
+    """The page is written last, so it exists only beside its own figures. ``data`` holds what ``csv_text`` takes."""
+    out = page_path.parent
+    with writing(out):
+        for folder in ("data", "figures"):
+            (out / folder).mkdir(parents=True, exist_ok=True)
+        page_path.unlink(missing_ok=True)
+    for name, rows in data.items():
+        write_atomically(out / "data" / f"{name}.csv", csv_text(rows))
+    with paper_style():
+        for name, draw in figures.items():
+            figure = draw()
+            if caveat:
+                figure.suptitle(caveat, fontsize=6, color="firebrick")
+            save_figure(figure, out / "figures" / name)
+    write_atomically(page_path, page)
+
+
+def check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
+    for verdict in verdicts:
+        low, high = (end if math.isfinite(end) else None for end in verdict.region)
+        claim = {"claim": verdict.claim, "quantity": verdict.quantity, "allowed_low": low, "allowed_high": high}
+        for label, sample, interval, widened, outcome in verdict.checks:
+            row = claim | {"label": label, **interval._asdict(), "samples": len(sample.values), "outcome": outcome}
+            yield row | {"widened_low": widened.low, "widened_high": widened.high, "is_median": sample.needs_median}
