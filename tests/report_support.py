@@ -107,6 +107,12 @@ def legend(figure):
     return [text.get_text().replace("\n", " ") for text in figure.legends[0].get_texts()]
 
 
+def crosses(figure):
+    """Of the settings without a mean. The legend's own has no data."""
+    lines = [line.get_xydata().tolist() for line in figure.axes[0].lines if line.get_marker() == "x"]
+    return [place for line in lines for place in line]
+
+
 def has_line(figure, x, y):
     lines = [np.array([line.get_xdata(), line.get_ydata()], dtype=float) for line in figure.axes[0].lines]
     return any(line.shape == (2, len(x)) and np.allclose(line, [x, y], equal_nan=True) for line in lines)

@@ -8,7 +8,7 @@ import numpy as np
 from airfl_lightning.experiments.link.settings import Point
 from airfl_lightning.experiments.link.simulation import Result
 from airfl_lightning.experiments.results.groups import partition
-from airfl_lightning.experiments.results.labels import short_names, value_text
+from airfl_lightning.experiments.results.labels import Names
 from airfl_lightning.experiments.results.statistics import Interval, mean_interval
 
 SEED_KEY = "seed_everything"
@@ -35,17 +35,12 @@ class Study:
                 seen.setdefault(key, set()).add(repr(value))
         varying = [key for key, values in seen.items() if len(values) > 1 and key != SEED_KEY]
         self.keys = sorted(varying, key=lambda key: not key.startswith("model.scheme")) or ["model.scheme"]
-        self._names = short_names(self.keys)
+        self.names = Names(self.keys)
         self.settings = [self._pool(runs) for runs in partition(self.runs, lambda run: repr(self._values(run[0])))]
         self.has_several_seeds = len(self.settings) < len(self.runs)
 
-    def describe(self, setting: Setting, without: str = "") -> str:
-        """Such as ``TruncatedInversion, rho = 0.9``."""
-        return ", ".join(
-            value_text(value) if key == "model.scheme" else f"{self._names[key]} = {value_text(value)}"
-            for key, value in setting.values.items()
-            if key != without
-        )
+    def describe(self, setting: Setting) -> str:
+        return self.names.describe(setting.values)
 
     def _values(self, point: Point) -> dict[str, Any]:
         return {key: point.settings[key] for key in self.keys if key in point.settings}

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from airfl_lightning.experiments.report.quantities import Quantity
-from airfl_lightning.experiments.results.groups import ABSENT, Group, Study, partition
+from airfl_lightning.experiments.results.groups import Group, Study, partition, split
+from airfl_lightning.experiments.results.labels import ABSENT
 from airfl_lightning.experiments.results.runs import MEASURED, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Interval
 from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDECIDED, Region, Sample
@@ -57,7 +58,7 @@ def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
     """Settings that differ in one choice. Keys that only ever change together are one choice."""
 
     def split_by(key: str) -> tuple[tuple[Group, ...], ...]:
-        return tuple(map(tuple, partition(study.groups, lambda group: group.value(key))))
+        return tuple(map(tuple, split(study.groups, [key])))
 
     choices = {tuple(keys): len(split_by(keys[0])) for keys in partition(study.keys, split_by)}
     has_neighbour = set()

@@ -4,11 +4,13 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, ENERGY_TO_TARGET, MEASURED, ROUNDS_TO_TARGET, Run
+from airfl_lightning.experiments.results.statistics import Point
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,9 @@ class Quantity:
         """A task's metric does not concern the settings of another task."""
         is_a_metric = any(run.metric == self.column for group in groups for run in group.runs)
         return [group for group in groups if group.has(self.column) or not is_a_metric]
+
+    def point(self, group: Group, label: str, x: Any) -> Point:
+        return group.point(self.column, label, x, self.scale)
 
 
 FINAL_ACCURACY = Quantity(ACCURACY, "accuracy", "accuracy (%)", "Final accuracy (%)", 100, ".2f", (0, 100))

@@ -6,8 +6,8 @@ from typing import Any
 from airfl_lightning.experiments.report.comparisons import Comparison
 from airfl_lightning.experiments.report.quantities import DIVERGENCE, FINAL_ACCURACY, Quantity
 from airfl_lightning.experiments.results.files import csv_text, interval_cells, interval_columns
-from airfl_lightning.experiments.results.groups import ABSENT, Study
-from airfl_lightning.experiments.results.labels import tally
+from airfl_lightning.experiments.results.groups import Study
+from airfl_lightning.experiments.results.labels import ABSENT, tally
 from airfl_lightning.experiments.results.runs import (
     BOUND,
     BOUND_PAPER,

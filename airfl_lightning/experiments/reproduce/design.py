@@ -24,9 +24,7 @@ FIT_FROM_NUM_CLIENTS = 40
 FIT_UP_TO_RHO = 0.2
 FIT_UP_TO_NOISE_DBM = -60.0
 
-DIVERGENCE_LABEL = r"Weight divergence $\Delta^2/G^2$"
-RHO_LABEL = r"CSI accuracy $\rho$"
-THRESHOLD_LABEL = r"Truncation threshold $\gamma$"
+DIVERGENCE_LABEL = "Weight divergence Δ²/G²"
 
 # The name of a rule or of another scheme, or a fixed threshold.
 Scheme = str | float

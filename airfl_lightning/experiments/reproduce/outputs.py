@@ -7,14 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from airfl_lightning.experiments.reproduce import (
-    accuracy_figures,
-    design,
-    divergence_figures,
-    learning_claims,
-    theory_claims,
-    theory_figures,
-)
+from airfl_lightning.experiments.reproduce import design, figures, learning_claims, theory_claims
 from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
 from airfl_lightning.experiments.reproduce.part import Runner, check_rows, write_part
 from airfl_lightning.experiments.reproduce.results import PER_G2, Results, measure
@@ -25,38 +18,38 @@ from airfl_lightning.experiments.results.verdicts import Verdict
 PAGE = "verdicts.md"
 
 _FIGURES: dict[str, tuple[Callable[[Results], Figure], str]] = {
-    "xi-variance": (theory_figures.xi_variance, "The variance of ξ: the paper's Fig. 2. Data: `data/xi.csv`."),
+    "xi-variance": (figures.xi_variance, "The variance of ξ: the paper's Fig. 2. Data: `data/xi.csv`."),
     "accuracy-paper-noise": (
-        partial(accuracy_figures.against_threshold, noise_dbm=PAPER_NOISE_DBM),
+        partial(figures.against_threshold, noise_dbm=PAPER_NOISE_DBM),
         "Accuracy and measured Δ² against the threshold: the paper's Fig. 3. A rule is marked at its mean "
-        "threshold over the seeds. The Δ² at a cross includes the rounds of diverged runs that stayed finite. "
+        "threshold over the seeds. Where runs diverged, Δ² includes their rounds that stayed finite. "
         "Data: `data/runs.csv`.",
     ),
     "accuracy-high-noise": (
-        partial(accuracy_figures.against_threshold, noise_dbm=HIGH_NOISE_DBM),
+        partial(figures.against_threshold, noise_dbm=HIGH_NOISE_DBM),
         f"The same with {HIGH_NOISE_DBM - PAPER_NOISE_DBM:g} dB more noise. Data: `data/runs.csv`.",
     ),
     "schemes": (
-        accuracy_figures.against_paper_rule,
+        figures.against_paper_rule,
         "Each scheme against the paper's rule, paired by seed. The accuracy axis is linear within ±1 point, and "
         "logarithmic beyond. Data: `data/runs.csv`.",
     ),
     "divergence-clients": (
-        divergence_figures.against_clients,
+        figures.against_clients,
         "Δ² on real gradients against the number of clients. Data: `data/runs.csv`.",
     ),
     "divergence-rho-noise": (
-        divergence_figures.against_rho_and_noise,
+        figures.against_rho_and_noise,
         "Δ² against ρ and against the noise, with the threshold chosen anew at each point. The slopes on the right "
         "are in the SNR, at its high end. Data: `data/runs.csv`.",
     ),
     "best-threshold": (
-        theory_figures.best_threshold,
+        figures.best_threshold,
         "The threshold that minimises each bound. Data: `data/best-threshold.csv`.",
     ),
-    "convergence": (theory_figures.convergence, "Theorem 2 on softmax regression. Data: `data/convergence.csv`."),
+    "convergence": (figures.convergence, "Theorem 2 on softmax regression. Data: `data/convergence.csv`."),
     "partitions": (
-        accuracy_figures.against_partition,
+        figures.against_partition,
         "Full power and truncated inversion on IID and non-IID data. Data: `data/runs.csv`.",
     ),
 }
@@ -80,8 +73,8 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
         "convergence": results.convergence,
         "checks": check_rows(paper + further),
     }
-    figures = {name: partial(draw, results) for name, (draw, _) in _FIGURES.items()}
-    write_part(out / PAGE, render_page(results, paper, further), data, figures, results.form.caveat)
+    drawings = {name: partial(draw, results) for name, (draw, _) in _FIGURES.items()}
+    write_part(out / PAGE, render_page(results, paper, further), data, drawings, results.form.caveat)
     return paper
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.results.figures import paper_style, save_figure
+from airfl_lightning.experiments.results.figures import figure_files, paper_style
 from airfl_lightning.experiments.results.files import csv_text
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ENDED, Run, read_run
@@ -92,8 +92,9 @@ def write_part(
         for name, draw in figures.items():
             figure = draw()
             if caveat:
-                figure.suptitle(caveat, fontsize=6, color="firebrick")
-            save_figure(figure, out / "figures" / name)
+                figure.suptitle(f"{caveat}\n{figure.get_suptitle()}".strip(), fontsize=6, color="firebrick")
+            for file, content in figure_files(figure, name).items():
+                write_atomically(out / "figures" / file, content)
     write_atomically(page_path, page)
 
 

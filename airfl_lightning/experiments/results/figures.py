@@ -1,90 +1,112 @@
 """One look for every figure: legible at a journal's column width, and in grey."""
 
 import io
-from collections.abc import Iterable
+import textwrap
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import NullLocator
-from numpy.typing import ArrayLike
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
-from airfl_lightning.experiments.results.statistics import Interval
-from airfl_lightning.runs.storage import write_atomically
-
-COLUMN_WIDTH_IN = 3.5
-PAGE_WIDTH_IN = 2 * COLUMN_WIDTH_IN + 0.16
-
-# Paul Tol's colours, which colour-blind readers can tell apart, ordered so that neighbours differ in lightness.
-_COLOURS = ("#004488", "#DDAA33", "#BB5566", "#000000", "#66AADD", "#117733", "#999999", "#882255")
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (2, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _MARKERS = "os^Dv<P>X"
+MAX_SERIES = 8
+MAX_NAMED_ROWS = 30
 
 
 def paper_style() -> AbstractContextManager[None]:
     """Build and save figures inside this. It ignores the user's matplotlibrc, and restores it afterwards."""
-    return matplotlib.style.context(["default", Path(__file__).with_name("paper.mplstyle")])
+    return matplotlib.style.context(["default", "airfl_lightning.paper"])
 
 
-def series_style(index: int, **changes: Any) -> dict[str, Any]:
-    """Keywords for ``plot`` or ``draw_means``. The three cycles are coprime, so 504 series all differ."""
-    cycles: dict[str, Any] = {"color": _COLOURS, "linestyle": _DASHES, "marker": _MARKERS}
-    return {name: cycle[index % len(cycle)] for name, cycle in cycles.items()} | changes
+def series_style(index: int) -> dict[str, Any]:
+    """Keywords for ``plot``. With our eight colours the three cycles are coprime, so 504 series all differ."""
+    cycle = list(rcParams["axes.prop_cycle"])
+    look = {"color": "black", "linestyle": _DASHES[index % len(_DASHES)], "marker": _MARKERS[index % len(_MARKERS)]}
+    return look | cycle[index % len(cycle)]
 
 
-def plain_text(text: str) -> str:
-    """A user's words as a label: matplotlib reads what is between two dollar signs as a formula."""
-    return text.replace("$", r"\$")
+def plain_text(text: str, width_in: float | None = None) -> str:
+    """Wrapped, by default to a column. matplotlib reads $...$ as a formula, and hides a label that starts with _."""
+    characters = 120 * (width_in or rcParams["figure.figsize"][0]) / rcParams["font.size"]
+    lines = textwrap.wrap(text.replace(" = ", "\xa0=\xa0"), max(1, int(characters)))
+    return " " * text.startswith("_") + "\n".join(lines).replace("\xa0", " ").replace("$", r"\$")
 
 
-def panels(rows: int, columns: int, height_in: float, **sharing: Any) -> tuple[Figure, np.ndarray]:
+def panels(rows: int = 1, columns: int = 1, title: str = "", **sharing: Any) -> tuple[Figure, np.ndarray]:
     """One column wide for a single panel, and a page wide for more. The axes are [rows, columns]."""
-    figure = Figure(figsize=(COLUMN_WIDTH_IN if columns == 1 else PAGE_WIDTH_IN, height_in))
+    width_in, height_in = rcParams["figure.figsize"]
+    size_in = width_in if columns == 1 else 2 * width_in + 0.16, height_in * (0.1 + 0.9 * rows)
+    figure = Figure(size_in, layout="constrained")
+    if title:
+        _make_room(figure, figure.suptitle(plain_text(title)))
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
-def draw_means(
-    axes: Axes, positions: ArrayLike, intervals: Iterable[Interval], sideways: bool = False, **style: Any
-) -> Line2D:
-    """Each mean with its error bar, where it has one. Returns the line of the means."""
-    means, lows, highs = np.array(list(intervals), dtype=float).reshape(-1, 3).T
-    style = {"elinewidth": 0.7, "capthick": 0.7, "capsize": 1.5} | style
-    style["xerr" if sideways else "yerr"] = np.abs([means - lows, highs - means])
-    return axes.errorbar(*((means, positions) if sideways else (positions, means)), **style).lines[0]
+def _make_room(figure: Figure, artist: Any) -> None:
+    figure.set_figheight(figure.get_figheight() + artist.get_window_extent().height / figure.dpi)
 
 
-def is_in_decibels(key: str) -> bool:
-    """Such a key is logarithmic already, so its axis stays linear."""
-    return key.endswith(("_dbm", "_db"))
+def fit_rows(figure: Figure, series: int = 1) -> None:
+    """Make the figure as high as its named rows need, with this many points in each."""
+    names = [name.get_text() for name in figure.axes[0].get_yticklabels()]
+    lines = max(0.55 * series, *(name.count("\n") + 1 for name in names))
+    figure.set_figheight(figure.get_figheight() - 1.5 + len(names) * (lines + 0.6) * rcParams["font.size"] / 64)
 
 
-def set_x_ticks(axes: Axes, ticks: Iterable[float], scale: str = "log", **options: Any) -> None:
-    """Label these values in plain digits, and no others."""
-    axes.set_xscale(scale, **options)
-    axes.set_xticks(ticks := list(ticks), [f"{tick:g}".replace("-", "−") for tick in ticks])
-    axes.xaxis.set_minor_locator(NullLocator())
+def is_wide(values: Iterable[float]) -> bool:
+    positive = [value for value in values if value > 0]
+    return bool(positive) and max(positive) >= 10 * min(positive)
 
 
-def legend_below(figure: Figure, axes: Axes, columns: int) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=columns)
+def log_if_wide(axis: Any, values: Sequence[float]) -> None:
+    if is_wide(values):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        if max(values) < 300 * min(value for value in values if value > 0):  # too few powers of ten to read by
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
+def scale_to_key(axes: Axes, values: Iterable[float], key: str = "") -> None:
+    """Logarithmic if the values are wide apart and not in decibels. They are the ticks if there is room for them."""
+    ticks = sorted(set(values))
+    if ticks and ticks[0] > 0 and not key.endswith(("_dbm", "_db")):
+        log_if_wide(axes.xaxis, ticks)
+    gaps, texts = np.diff(axes.xaxis.get_transform().transform(ticks)), [f"{tick:g}" for tick in ticks]
+    if len(gaps) and gaps.min() > 0.09 * gaps.sum() and max(map(len, texts)) <= 5:
+        axes.set_xticks(ticks, [text.replace("-", "−") for text in texts])
+        axes.xaxis.set_minor_locator(NullLocator())
+
+
+def legend_entries(*all_axes: Axes) -> tuple[list[Any], list[str]]:
+    """Each label once, with all that was drawn under it, such as a closed form's line and a simulation's marks."""
+    entries: dict[str, tuple[Any, ...]] = {}
+    for axes in all_axes:
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            entries[label] = (*entries.get(label, ()), handle)
+    return list(entries.values()), list(entries)
+
+
+def legend_below(figure: Figure) -> Figure:
+    """Move the legends below the axes, where they hide nothing, and make the figure as much taller."""
+    for legend in filter(None, (axes.get_legend() for axes in figure.axes)):
+        legend.remove()
+    handles, labels = legend_entries(*figure.axes)
+    if labels:
+        columns = int(140 * figure.get_figwidth() / rcParams["font.size"] / (max(map(len, labels)) + 8))
+        _make_room(figure, figure.legend(handles, labels, loc="outside lower center", ncols=max(1, columns)))
+    return figure
 
 
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """A PDF with embedded TrueType fonts, as publishers ask, and a PNG. Equal figures give equal files."""
     undated: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "png": {}}
     files = {}
-    with paper_style():
-        for suffix, metadata in undated.items():
-            figure.savefig(content := io.BytesIO(), format=suffix, metadata=metadata)
-            files[f"{stem}.{suffix}"] = content.getvalue()
+    for suffix, metadata in undated.items():
+        figure.savefig(content := io.BytesIO(), format=suffix, metadata=metadata)
+        files[f"{stem}.{suffix}"] = content.getvalue()
     return files
-
-
-def save_figure(figure: Figure, path_without_suffix: Path) -> None:
-    for name, content in figure_files(figure, str(path_without_suffix)).items():
-        write_atomically(Path(name), content)

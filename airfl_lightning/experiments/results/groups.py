@@ -9,12 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from airfl_lightning.experiments.results.runs import ENDED, MEASURED, STATES, Run
-from airfl_lightning.experiments.results.statistics import Interval, mean_interval
-
-SCHEME, THRESHOLD = "model.scheme", "model.scheme.threshold"
-# The value of a key that a setting does not have, such as the threshold of FullPower.
-ABSENT: Any = ...
+from airfl_lightning.experiments.results.labels import ABSENT, SCHEME, Names
+from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, ENDED, MEASURED, STATES, TO_TARGET, Run
+from airfl_lightning.experiments.results.statistics import Interval, Point, mean_interval
 
 _CURVE_POINTS = 200
 
@@ -33,6 +30,9 @@ class Group:
 
     def values(self, keys: Iterable[str]) -> tuple[Any, ...]:
         return tuple(map(self.value, keys))
+
+    def values_by_key(self, keys: Iterable[str]) -> dict[str, Any]:
+        return {key: value for key in keys if (value := self.value(key)) is not ABSENT}
 
     def keys_unlike(self, other: "Group", keys: Iterable[str]) -> tuple[str, ...]:
         return tuple(key for key in keys if self.value(key) != other.value(key))
@@ -72,10 +72,15 @@ class Group:
     def mean(self, name: str) -> Interval:
         return mean_interval(self.scores(name))
 
+    def point(self, name: str, label: str, x: Any, scale: float = 1) -> Point:
+        is_missed = [name in TO_TARGET and run.score(name) == math.inf for run in self.ended]
+        failures = sum(missed or run.state == "diverged" for missed, run in zip(is_missed, self.ended, strict=True))
+        mean, low, high = Interval(math.inf) if any(is_missed) else self.mean(name).scaled(scale)
+        return Point(label, x, mean, low, high, failures + self.left_out.total())
+
     def measured_over(self, bound: str) -> Interval:
         """The measured divergence ÷ each seed's own bound. The bound is on a mean, so this mean is arithmetic."""
-        measured, bounds = self.by_seed(MEASURED), self.by_seed(bound)
-        return mean_interval([measured[seed] / (bounds[seed] or math.nan) for seed in measured])
+        return mean_interval([run.score(MEASURED) / (run.score(bound) or math.nan) for run in self.ended])
 
     def curve(self, name: str) -> pd.DataFrame:
         """The mean, low and high at evenly spaced rounds that end with the last. A divergence is a running mean.
@@ -124,6 +129,20 @@ class Study:
     def shown_keys(self) -> list[str]:
         return [*self.keys, *self.tuned_keys]
 
+    @property
+    def names(self) -> Names:
+        return Names(self.shown_keys)
+
+    @property
+    def bounded(self) -> list[Group]:
+        return [group for group in self.groups if group.measured_over(BOUND) or group.measured_over(BOUND_PAPER)]
+
+    def describe(self, group: Group, keys: Iterable[str]) -> str:
+        return self.names.describe(group.values_by_key(keys))
+
+    def describe_each(self, groups: Iterable[Group], keys: Sequence[str]) -> list[str]:
+        return self.names.describe_each(group.values_by_key(keys) for group in groups)
+
     def shared_keys(self) -> dict[str, Any]:
         found = {key: value for group in self.groups for key, value in group.runs[0].setting.items()}
         return {key: value for key, value in sorted(found.items()) if key not in self.shown_keys and value is not None}
@@ -151,6 +170,10 @@ def partition(items: Iterable[T], label: Callable[[T], Hashable]) -> list[list[T
     for item in items:
         parts.setdefault(label(item), []).append(item)
     return list(parts.values())
+
+
+def split(groups: Iterable[Group], keys: Sequence[str]) -> list[list[Group]]:
+    return partition(groups, lambda group: group.values(keys))
 
 
 def is_number(value: object) -> bool:

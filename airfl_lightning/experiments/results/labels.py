@@ -2,16 +2,21 @@
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from typing import Any
 
-from airfl_lightning.experiments.results.groups import ABSENT, SCHEME, THRESHOLD, Group
 from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET, EXPECTED, MEASURED
 from airfl_lightning.experiments.results.statistics import Interval
 
+SCHEME, THRESHOLD = "model.scheme", "model.scheme.threshold"
+# The value of a key that a setting does not have, such as the threshold of FullPower.
+ABSENT: Any = ...
+
 DIVERGENCE_NAMES = {MEASURED: "measured", EXPECTED: "expected", BOUND: "bound", BOUND_PAPER: "paper's bound"}
 BUDGET_NAMES = dict(zip(BUDGET, ("misalignment", "CSI error", "noise"), strict=True))
-AXIS_TITLES = {
+_AXIS_TITLES = BUDGET_NAMES | {
+    **dict.fromkeys(("x", "y", "label"), ""),
     THRESHOLD: "Truncation threshold γ",
     "model.channel.rho": "Correlation of channel and estimate ρ",
     "model.channel.noise_dbm": "Noise power σ² (dBm)",
@@ -48,20 +53,38 @@ def value_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def short_names(keys: Iterable[str]) -> dict[str, str]:
-    """Each key's last part, unless another key ends the same."""
-    ends = {key: key.rpartition(".")[2] for key in keys}
-    counts = Counter(ends.values())
-    return {key: end if counts[end] == 1 else key for key, end in ends.items()}
+class Names:
+    """What to call keys, values and settings. Among ``keys``, each goes by its last part unless another shares it."""
 
+    def __init__(self, keys: Iterable[str] = ()) -> None:
+        self._ends = Counter(key.rpartition(".")[2] for key in keys)
 
-def describe(group: Group, keys: Iterable[str], names: Mapping[str, str]) -> str:
-    """Such as ``TruncatedInversion, rho = 0.9``."""
-    return ", ".join(
-        value_text(value) if key in _SELF_EXPLAINING else f"{names[key]} = {value_text(value)}"
-        for key in keys
-        if (value := group.value(key)) is not ABSENT
-    )
+    def key(self, key: str) -> str:
+        return end if self._ends[end := key.rpartition(".")[2]] == 1 else key
+
+    def title(self, key: str) -> str:
+        """For an axis."""
+        return _AXIS_TITLES.get(key, key)
+
+    def value(self, value: object) -> str:
+        return value_text(value)
+
+    def describe(self, values: Mapping[str, Any], unnamed: str = "label") -> str:
+        """Such as ``TruncatedInversion, rho = 0.9``. The value of the key ``unnamed`` stands alone too."""
+        return ", ".join(
+            self.value(value) if key in (*_SELF_EXPLAINING, unnamed) else f"{self.key(key)} = {self.value(value)}"
+            for key, value in values.items()
+        )
+
+    def describe_each(self, settings: Iterable[Mapping[str, Any]], unnamed: str = "label") -> list[str]:
+        """Settings that differ and would read the same get a number, so that no figure joins them."""
+        texts: list[str] = []
+        seen: dict[str, list[Mapping[str, Any]]] = defaultdict(list)
+        for values in settings:
+            if values not in (twins := seen[text := self.describe(values, unnamed)]):
+                twins.append(values)
+            texts.append(text if values == twins[0] else f"{text} ({twins.index(values) + 1})")
+        return texts
 
 
 def counted(count: int, noun: str) -> str:

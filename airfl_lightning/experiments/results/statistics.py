@@ -1,6 +1,7 @@
 """Means over seeds, with Student's t intervals."""
 
 import math
+from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -23,6 +24,33 @@ class Interval(NamedTuple):
 
     def scaled(self, factor: float) -> "Interval":
         return Interval(*(factor * end for end in self))
+
+
+class Point(NamedTuple):
+    """A row of the tables that are drawn: in the series ``label``, the mean ``y`` at ``x``, a number or a name.
+
+    Attributes:
+        y_failures: The seeds that diverged, missed the target or are left out. After a miss, ``y`` is infinite.
+        y_seeds: Each seed's value, where those are to be shown.
+    """
+
+    label: str
+    x: Any
+    y: float
+    y_low: float = math.nan
+    y_high: float = math.nan
+    y_failures: int = 0
+    y_seeds: Sequence[float] | np.ndarray = ()
+    x_low: float = math.nan
+    x_high: float = math.nan
+
+    @classmethod
+    def of(cls, label: str, x: Any, samples: ArrayLike) -> "Point":
+        return cls(label, x, *mean_interval(samples), int(np.sum(~np.isfinite(samples))))
+
+    @classmethod
+    def line(cls, label: str, xs: Iterable[float], ys: Iterable[float]) -> list["Point"]:
+        return [cls(label, x, y) for x, y in zip(xs, ys, strict=True)]
 
 
 def t_interval(mean: Any, standard_error: Any, count: int, confidence: float = CONFIDENCE) -> Interval:

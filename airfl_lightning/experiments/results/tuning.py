@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import fmean
 from typing import Any
@@ -10,8 +10,7 @@ from typing import Any
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.base.keys import is_under
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.results.groups import Group, Study, in_order, is_number, partition
-from airfl_lightning.experiments.results.labels import describe, short_names
+from airfl_lightning.experiments.results.groups import Group, Study, in_order, is_number, split
 from airfl_lightning.experiments.results.runs import ENDED, ROUNDS_TO_TARGET
 
 
@@ -24,7 +23,7 @@ class Choice:
 
     @property
     def seeds(self) -> list[Any]:
-        return sorted(self.candidates[0].by_seed(self.criterion))
+        return sorted((run.seed for run in self.candidates[0].ended), key=in_order)
 
     @property
     def criterion(self) -> str:
@@ -41,7 +40,7 @@ class Choice:
 
         def cost(group: Group, name: str) -> tuple[int, float]:
             sign = -1 if name != ROUNDS_TO_TARGET and group.ended[0].is_higher_better else 1
-            finite = [sign * value for value in group.by_seed(name).values() if math.isfinite(value)]
+            finite = [sign * value for value in group.scores(name) if math.isfinite(value)]
             return len(group.ended) - len(finite), fmean(finite or [math.inf])
 
         return min(self.candidates, key=lambda g: (cost(g, self.criterion), cost(g, g.ended[0].metric)))
@@ -75,7 +74,7 @@ def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
         )
     tuned = tuple(other for other in study.keys if is_under(other, key))  # a class with its arguments
     others = [other for other in study.keys if other not in tuned]
-    families = partition(study.groups, lambda group: group.values(others))
+    families = split(study.groups, others)
     if len(families) == len(study.groups):
         raise InputError(f"tune = {key} is refused: no two settings differ in it alone. Tuning needs a grid.")
     families.sort(key=lambda family: [in_order(value) for value in family[0].values(others)])
@@ -89,7 +88,7 @@ def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
         rest = [run for run in candidates[choice.best].runs if run.seed not in seeds] if seeds else []
         if not rest:
             raise InputError(
-                f"tune = {key} is refused: {describe(family[0], others, short_names(others)) or 'it'} needs a seed "
+                f"tune = {key} is refused: {study.describe(family[0], others) or 'it'} needs a seed "
                 "that has ended at every value, to choose with, and another seed at the best value, to score it."
             )
         for group in family:
@@ -98,4 +97,4 @@ def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
                 run.note = "helped to choose the best value" if run.seed in seeds else "not the best value"
         choices.append(choice)
         scored.append(Group(number, rest))
-    return Study(study.runs, scored, others, tuned), choices
+    return replace(study, groups=scored, keys=others, tuned_keys=tuned), choices

@@ -5,7 +5,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import support
-from report_support import RHO, Page, has_line, interval, legend, report, t_interval, table, write_run, write_seeds
+from report_support import (
+    RHO,
+    Page,
+    crosses,
+    has_line,
+    interval,
+    legend,
+    report,
+    t_interval,
+    table,
+    write_run,
+    write_seeds,
+)
 
 
 def test_runs_that_stopped_early_count_so_the_others_cannot_win_alone(figures):
@@ -63,8 +75,8 @@ def test_a_diverged_run_counts_as_a_guess_and_leaves_no_other_mean(figures):
         ["seeds diverged or left out"],
         "no mean: a seed has no result",
     )
-    assert [list(line.get_xdata()) for line in accuracy.axes[0].lines if line.get_mfc() == "white"] == [[0.5]]
-    assert [list(line.get_xdata()) for line in divergence.axes[0].lines if line.get_marker() == "x"] == [[0.5]]
+    assert [x for line in accuracy.axes[0].lines if line.get_mfc() == "white" for x in line.get_xdata()] == [0.5]
+    assert crosses(divergence) == [[0.5, 0]]
 
 
 @pytest.mark.parametrize(("facts", "mean"), [({"num_classes": 4}, "0.25"), ({}, "")])

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from report_support import RHO, Page, interval, legend, report, t_interval, table, write_run
+from report_support import RHO, Page, crosses, interval, legend, report, t_interval, table, write_run
 
 from airfl_lightning.experiments.results.groups import group_runs
 from airfl_lightning.experiments.results.runs import ACCURACY, Run
@@ -54,9 +54,7 @@ def test_a_run_that_never_reaches_the_target_is_counted_and_leaves_no_mean(figur
     assert [row[5:7] for row in Page().rows[1:3]] == [["2 of 3", "median 1.00"], ["1 of 3", "median never"]]
     assert {pair["rounds_to_target_verdict"] for pair in table("comparisons")} == {"undecided"}
     figure = figures[f"rounds-to-target-by-{RHO}"]
-    assert [line.get_xydata().tolist() for line in figure.axes[0].lines if line.get_marker() == "x"] == [
-        [[0.3, 1], [0.5, 1]]
-    ]
+    assert crosses(figure) == [[0.3, 1], [0.5, 1]]
     assert legend(figure) == ["no mean: a seed did not get there"]
 
 

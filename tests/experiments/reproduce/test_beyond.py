@@ -84,7 +84,7 @@ def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
         pilot_counts=(1, 4),
     )
     monkeypatch.setattr(design, "QUICK", smallest)
-    monkeypatch.setattr(part, "save_figure", lambda figure, path: figure.draw_without_rendering())
+    monkeypatch.setattr(part, "figure_files", lambda figure, stem: figure.draw_without_rendering() or {})
     assert main(["reproduce", "--quick", "--part=beyond", "--out=out", "--workers=1"]) == 0
     assert not Path("out/runs").exists()
 

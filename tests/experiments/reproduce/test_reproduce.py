@@ -224,7 +224,7 @@ def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
         Path(program).write_text("#!/bin/sh\nexit 1\n")
         Path(program).chmod(0o755)
     monkeypatch.setenv("PATH", str(Path.cwd()), prepend=":")
-    monkeypatch.setattr(part, "save_figure", lambda figure, path: None)  # rendering twice would only cost time
+    monkeypatch.setattr(part, "figure_files", lambda figure, stem: {})  # rendering twice would only cost time
     written = {path: path.stat().st_mtime_ns for path in Path("out/runs").glob("*/metrics.csv")}
     assert main([*command, "--executor=slurm"]) == 0
     assert {path: path.stat().st_mtime_ns for path in written} == written

@@ -1,0 +1,183 @@
+"""The one set of plotting functions. ``report``, ``link`` and ``reproduce`` draw with them, and so can a user.
+
+Each takes a table with a row for each point, averages nothing, and returns the axes: ``ax``, or else pyplot's current
+ones. Beside a column ``NAME`` they read ``NAME_low`` and ``NAME_high``, its interval, and ``NAME_failures``, the
+number of seeds without a proper result. A label that the axes have already keeps its look, and ``style`` holds
+keywords of matplotlib's ``plot`` that change it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
+
+from airfl_lightning.base.checks import suggestion
+from airfl_lightning.errors import InputError
+from airfl_lightning.experiments.results.figures import MAX_NAMED_ROWS, legend_entries, plain_text, series_style
+from airfl_lightning.experiments.results.labels import Names
+from airfl_lightning.experiments.results.statistics import Point
+
+Table: TypeAlias = pd.DataFrame | Sequence[Point]
+By = str | Sequence[str]
+
+_HATCHES = ("", "////", "....", "xxxx")
+
+
+def plot_curves(
+    results: Table, x: str = "x", y: str = "y", by: By = "label", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """A curve of the column ``y`` against ``x`` for each value of the columns ``by``, with its interval as a band."""
+    ax, table = _prepare(results, x, y, by, ax)
+    for look, rows in _series(ax, table, style):
+        if rows["y_low"].notna().any():
+            ax.fill_between(rows["x"], rows["y_low"], rows["y_high"], color=look["color"], alpha=0.1, linewidth=0)
+        stride = max(1, len(rows) // 6)
+        (line,) = ax.plot(rows["x"], rows["y"], **look)
+        line.set_markevery(((len(rows) - 1) % stride, stride))
+        if rows["y"].isna().all():  # the legend names it, and shows no line
+            line.set(linestyle="", marker="")
+    return _with_legend(ax)
+
+
+def plot_means(
+    results: Table, x: str = "x", y: str = "y", by: By = "label", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """Means of the column ``y`` against the numbers in ``x``, with error bars, joined for each value of ``by``.
+
+    A row whose ``x`` is no number is a level line. A mean with failures is an open marker, and without a mean they
+    are a cross on the edge. Several lines with error bars are nudged apart sideways, by less than two millimetres.
+    """
+    ax, table = _prepare(results, x, y, by, ax)
+    is_named = table["x"].map(lambda value: isinstance(value, str))
+    table.loc[is_named, "label"] = [f"{row.label}, {row.x}".lstrip(", ") for row in table[is_named].itertuples()]
+    table["x"], lines = pd.to_numeric(table["x"], errors="coerce"), []
+    for index, (look, rows) in enumerate(_series(ax, table, style)):
+        for level in rows[rows["x"].isna() & _is_drawn(rows)].itertuples():
+            _draw_level(ax, level, look | {"linestyle": look["linestyle"] or ":"}, 0.01 + 0.012 * (index % 8))
+        points, before = rows[rows["x"].notna()].sort_values("x"), set(ax.get_children())
+        _draw_points(ax, points, look if len(points) > 1 else look | {"linestyle": ""})
+        if len(points) > 1 and look["linestyle"] and points["y_low"].notna().any():
+            lines.append(set(ax.get_children()) - before)
+    for index, artists in enumerate(lines):  # on the paper only: their data stay as they are
+        shift_in = min(0.03, 0.12 / len(lines)) * (index - (len(lines) - 1) / 2)
+        for artist in artists:
+            artist.set_transform(artist.get_transform() + ScaledTranslation(shift_in, 0, ax.figure.dpi_scale_trans))
+    return _with_legend(ax, table)
+
+
+def plot_rows(
+    results: Table, x: str = "x", y: str = "y", by: By = "label", ax: Axes | None = None, **style: Any
+) -> Axes:
+    """As ``plot_means``, for an ``x`` that holds names: each gets a row, and ``y`` runs along the horizontal axis."""
+    ax, table = _prepare(results, x, y, by, ax)
+    table["x"] = _name_rows(ax, table["x"])
+    series = _series(ax, table, {"linestyle": ""} | style)
+    for index, (look, rows) in enumerate(series):
+        rows = rows.assign(x=rows["x"] + min(0.24, 0.7 / len(series)) * (index - (len(series) - 1) / 2))
+        _draw_points(ax, rows, look, is_sideways=True)
+        if len(seeds := rows.explode("y_seeds").dropna(subset="y_seeds")):
+            ax.plot(seeds["y_seeds"], seeds["x"] + 0.3 / len(series) ** 1.5, ".", color=look["color"], alpha=0.3)
+    return _with_legend(ax, table)
+
+
+def plot_parts(results: Table, x: str, parts: Sequence[str], ax: Axes | None = None) -> Axes:
+    """A bar for each row, named by the column ``x``, in which the columns ``parts`` lie end to end."""
+    start = 0.0
+    for index, part in enumerate(parts):
+        ax, table = _prepare(results, x, part, (), ax)
+        look = {"color": series_style(index)["color"], "hatch": _HATCHES[index % 4], "edgecolor": "white"}
+        label = plain_text(Names().title(part))
+        ax.barh(_name_rows(ax, table["x"]), table["y"], 0.7, start, label=label, linewidth=0, **look)
+        start = start + table["y"]
+    assert ax is not None
+    ax.set_xlabel("")
+    ax.grid(visible=False, axis="y")
+    return _with_legend(ax)
+
+
+def _prepare(results: Table, x: str, y: str, by: By, ax: Axes | None) -> tuple[Axes, pd.DataFrame]:
+    """The axes with their titles, and the table in the columns of ``Point``."""
+    table = results if isinstance(results, pd.DataFrame) else pd.DataFrame(results, columns=Point._fields)
+    keys = [by] if isinstance(by, str) else list(by)
+    for name in (name for name in (x, y, *keys) if name not in table):
+        raise InputError(f"the results have no column {name}.{suggestion(name, list(table))}")
+    if ax is None:
+        from matplotlib import pyplot  # it chooses a backend, which the commands do not need
+
+        ax = pyplot.gca()
+    names = Names(keys)
+    ax.set(xlabel=plain_text(names.title(x)), ylabel=plain_text(names.title(y)))
+    sources = {field: {"x": x, "y": y}[field[0]] + field[1:] for field in Point._fields[1:]}
+    points = table.reindex(columns=list(sources.values())).set_axis(list(sources), axis=1).reset_index(drop=True)
+    labels = names.describe_each(row.dropna().to_dict() for _, row in table[keys].astype(object).iterrows())
+    return ax, points.assign(label=labels).astype({"y": float})
+
+
+def _series(ax: Axes, table: pd.DataFrame, style: dict[str, Any]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    series = [(plain_text(label), rows) for label, rows in table.groupby("label", sort=False)]
+    labels = list(dict.fromkeys([*legend_entries(ax)[1], *(label for label, _ in series)]))
+    return [(series_style(labels.index(label)) | {"label": label} | style, rows) for label, rows in series]
+
+
+def _name_rows(ax: Axes, values: pd.Series) -> np.ndarray:
+    places, names = pd.factorize(values, use_na_sentinel=False)
+    stride = 4 * (len(names) // (MAX_NAMED_ROWS + 1)) or 1
+    texts = [plain_text(Names().value(name), ax.figure.bbox.width / ax.figure.dpi / 2) for name in names[::stride]]
+    ax.set_yticks(range(0, len(names), stride), texts)
+    ax.set(ylim=(max(1, len(names)) - 0.5, -0.5), xlabel=ax.get_ylabel(), ylabel="")
+    return places
+
+
+def _is_drawn(rows: pd.DataFrame) -> pd.Series:
+    return rows["y"].notna() | (rows["y_failures"] > 0)
+
+
+def _draw_level(ax: Axes, level: Any, look: dict[str, Any], place: float) -> None:
+    """Its interval is a bar near the edge, since a band would hide the other series."""
+    if np.isfinite(level.y):
+        ax.axhline(level.y, **look).set(marker="", linewidth=0.9, zorder=1.8)
+        bar = {"color": look["color"], "linewidth": 0.7, "marker": "_", "transform": ax.get_yaxis_transform()}
+        ax.plot([place, place], [level.y_low, level.y_high], scalex=False, **bar)
+    else:
+        ax.plot([], [], linestyle="", label=f"{look['label']} (no mean)")
+
+
+def _draw_points(ax: Axes, rows: pd.DataFrame, look: dict[str, Any], is_sideways: bool = False) -> None:
+    if (rows := rows[_is_drawn(rows)]).empty:
+        return
+    rows = rows.assign(mean=rows["y"].where(np.isfinite(rows["y"])), edge=1.0 * (rows["y"] > 0))
+    turned = slice(None, None, -1 if is_sideways else 1)
+    unnamed: dict[str, Any] = look | {"label": None}
+    bars = unnamed | {"xerr" if is_sideways else "yerr": rows[["y_low", "y_high"]].sub(rows["mean"], axis=0).abs().T}
+    x, y = (rows["x"], rows["mean"])[turned]
+    ax.errorbar(x, y, elinewidth=0.7, capthick=0.7, **bars).lines[0].set_label(look["label"])
+    for row in rows[rows["x_low"] < rows["x_high"]].itertuples():
+        ax.plot([row.x_low, row.x_high], [row.mean, row.mean], color=look["color"], linewidth=0.7)
+
+    edge = ax.get_yaxis_transform() if is_sideways else ax.get_xaxis_transform()
+    for height, marked, transform, mark in (
+        ("mean", rows[rows["mean"].notna() & (rows["y_failures"] > 0)], ax.transData, {"markerfacecolor": "white"}),
+        ("edge", rows[rows["mean"].isna()], edge, {"marker": "x", "markersize": 5, "clip_on": False}),
+    ):
+        for (x, y), count in zip(marked[["x", height][turned]].to_numpy(), marked["y_failures"], strict=True):
+            ax.plot(x, y, transform=transform, **unnamed)[0].set(zorder=3, **mark)
+            ax.annotate(f"{count:g}" if count > 0 else "", (x, y), (4, 2), transform, "offset points", size="x-small")
+
+
+def _with_legend(ax: Axes, table: pd.DataFrame | None = None) -> Axes:
+    """It explains the marks of failures too, so that a figure copied into a paper still does."""
+    if table is not None:
+        failed = table["y"][table["x"].notna() & ((table["y_failures"] > 0) | np.isinf(table["y"]))]
+        for text, is_used, marker in (
+            ("seeds diverged or left out", np.isfinite(failed), "o"),
+            ("no mean: a seed did not get there", np.isinf(failed), "x"),
+            ("no mean: a seed has no result", failed.isna(), "x"),
+        ):
+            if is_used.any():
+                ax.plot([], [], marker, color="black", markerfacecolor="white", label=text)
+    if (entries := legend_entries(ax))[1]:
+        ax.legend(*entries)
+    return ax
