@@ -18,7 +18,9 @@ install-sionna: $(READY)
 run: $(READY)
 	$(BIN)/python -m airfl_lightning fit
 
+# Compiled first, because with PYTHONDONTWRITEBYTECODE each process that a test starts would compile the package again.
 test: $(READY)
+	$(BIN)/python -m compileall -q airfl_lightning
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 test-quick: $(READY)

@@ -1,7 +1,9 @@
 import gc
 import os
+import subprocess
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 # Before anything imports torch or wandb. Child processes inherit all of it.
 _SCRATCH = tempfile.TemporaryDirectory(prefix="airfl-tests-")
@@ -60,6 +62,15 @@ def tiny(tiny_npz):
         "--trainer.enable_progress_bar=false",
         "--wandb.mode=disabled",
     ]
+
+
+@pytest.fixture
+def forked_workers(monkeypatch):
+    """A local sweep's workers start at once, for a test that is not about how they start."""
+    from forks import SweepWorker
+
+    launcher = SimpleNamespace(Popen=SweepWorker, DEVNULL=subprocess.DEVNULL)
+    monkeypatch.setattr("airfl_lightning.experiments.sweep.local.subprocess", launcher)
 
 
 @pytest.fixture

@@ -9,15 +9,17 @@ import os
 import subprocess
 import tempfile
 import time
-from multiprocessing.connection import wait
+from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
 import numpy as np
 import torch
 from pytorch_lightning.utilities import rank_zero_only
 
+from airfl_lightning.experiments.sweep.worker import serve
+
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["airfl_lightning.runs.fit", "support", "own_classes", "pytest"])
+CONTEXT.set_forkserver_preload(["fork_server"])
 
 
 def _as_a_new_process(function, arguments, environment, output):
@@ -60,6 +62,22 @@ def run(function, arguments, environments, timeout_s=300):
             subprocess.CompletedProcess(arguments, process.exitcode, _read(f"{output}.out"), _read(f"{output}.err"))
             for process, output in zip(processes, outputs, strict=True)
         ]
+
+
+class SweepWorker:
+    """What `subprocess.Popen` would give a local sweep for the command that starts a worker."""
+
+    def __init__(self, command, env, stdin, pass_fds):
+        with Connection(os.dup(*pass_fds)) as connection:
+            self._process = start(serve, [connection], env)
+        self.kill = self._process.kill
+
+    def poll(self):
+        return self._process.exitcode
+
+    def wait(self):
+        self._process.join()
+        return self._process.exitcode
 
 
 def _read(path):

@@ -102,6 +102,7 @@ class WeightsPerRank(pl.Callback):
     def on_train_end(self, trainer, pl_module):
         flat = torch.cat([parameter.detach().flatten() for parameter in pl_module.parameters()])
         torch.save(flat, Path(trainer.logger.save_dir) / f"rank{trainer.global_rank}.pt")
+        torch.save(pl_module.network.state_dict(), Path(trainer.logger.save_dir) / f"state{trainer.global_rank}.pt")
 
 
 class LogsItself(pl.Callback):

@@ -101,7 +101,7 @@ def on_ranks(count, function, *arguments):
 def fit_on_ranks(count, runs):
     """Each run of `{run_dir: flags}` on `count` gloo processes, in one launch."""
     results = on_ranks(count, _fit_each, {str(run_dir): list(map(str, flags)) for run_dir, flags in runs.items()})
-    assert [summary(run_dir)["processes"] for run_dir in runs] == [count] * len(runs)
+    assert [summary(str(run_dir))["processes"] for run_dir in runs] == [count] * len(runs)
     return results
 
 

@@ -59,7 +59,7 @@ def with_fewer_rounds(script):
     "page", [page for page in PAGES if blocks(page, "sh") and page != TUTORIAL], ids=lambda page: page.stem
 )
 @pytest.mark.slow
-def test_shell_examples_run(page, monkeypatch):
+def test_shell_examples_run(page, monkeypatch, forked_workers):
     """Blocks marked `bash` are left out: they need a GPU, a service, a download, your own files, or minutes."""
     for folder in ("callbacks", "configs", "examples"):
         shutil.copytree(CHECKOUT / folder, folder)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from sklearn import datasets
 from sklearn import metrics as scores
-from support import airfl, docs_class, fit, make_trainer, metrics, summary, weights
+from support import docs_class, fit, fit_on_ranks, make_trainer, metrics, summary, weights
 
 from airfl_lightning import tasks
 from airfl_lightning.data import IID, FederatedDataModule
@@ -80,7 +80,7 @@ def test_a_users_metrics_reach_the_bar_the_summary_and_several_processes(tiny, t
     )
     assert f"f1 {facts['val/f1']:.4g}" in err
     assert f"{facts['val/f1']:.4g}" in out
-    airfl("fit", *flags, "--trainer.devices=2", "--run_dir=two")
+    fit_on_ranks(2, {"two": flags})
     for name in ("val/f1", "val/auroc", "val/loss"):
         assert summary("two")[name] == pytest.approx(facts[name], rel=1e-9)
 

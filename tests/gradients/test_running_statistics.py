@@ -1,15 +1,12 @@
 """Whole runs of a network with BatchNorm, against plain PyTorch and a literal FedAvg."""
 
 import copy
-import json
-import subprocess
-import sys
 
 import pytest
 import torch
 import torch.nn.functional as F
 from normalized_network import Normalized
-from support import assert_same_run, checkpoint, fit, metrics, summary, torchrun
+from support import assert_same_run, checkpoint, fit, fit_on_ranks, metrics, summary
 
 from airfl_lightning.data import Dirichlet, FederatedDataModule
 from airfl_lightning.gradients.statistics import maintained_buffers
@@ -27,15 +24,6 @@ EXACT = [
 ]
 # The engine, K, m and the local steps. With m = 1 or 2, some ranks have no client.
 CASES = [("factored", 7, 7, 1), ("factored", 7, 4, 3), ("vmap", 7, 5, 2), ("loop", 7, 2, 2), ("auto", 7, 1, 1)]
-# Every rank saves its own state, so that one that drifts cannot hide behind the first.
-FIT_EACH = """
-import json, sys, torch
-from airfl_lightning.runs.fit import Run
-for arguments in json.loads(sys.argv[1]):
-    run = Run(arguments)
-    folder, trainer = run.execute().folder.path, run.trainer
-    torch.save(trainer.lightning_module.network.state_dict(), f"{folder}-rank{trainer.global_rank}.pt")
-"""
 
 
 def flags_of(engine, num_clients, drawn, local_steps):
@@ -114,16 +102,16 @@ def test_several_clients_are_fedavg(tiny, tiny_npz, case):
 @pytest.mark.slow
 @pytest.mark.parametrize("processes", [2, 3])
 def test_every_one_of_several_processes_ends_as_fedavg(tiny, tiny_npz, processes):
-    jobs = [
-        [*tiny, *flags_of(*case), f"--trainer.devices={processes}", f"--run_dir={n}"] for n, case in enumerate(CASES)
-    ]
-    fit("0", *tiny, *flags_of(*CASES[0]), "--trainer.max_steps=3")  # which the several processes then resume
-    launcher = [*torchrun(), f"--nproc-per-node={processes}", "--no-python"]
-    subprocess.run([*launcher, sys.executable, "-c", FIT_EACH, json.dumps(jobs)], check=True, timeout=600)
+    # Every rank saves its own state, so that one that drifts cannot hide behind the first.
+    runs = {
+        n: [*tiny, *flags_of(*case), "--trainer.callbacks+=own_classes.WeightsPerRank"] for n, case in enumerate(CASES)
+    }
+    fit("0", *runs[0], "--trainer.max_steps=3")  # which the several processes then resume
+    fit_on_ranks(processes, runs)
     for number, case in enumerate(CASES):
         expected = fedavg(tiny_npz, *case[1:])
         for rank in range(processes):
-            assert_state(torch.load(f"{number}-rank{rank}.pt"), expected)
+            assert_state(torch.load(f"{number}/state{rank}.pt"), expected)
 
 
 @pytest.mark.slow

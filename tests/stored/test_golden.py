@@ -103,7 +103,7 @@ def test_a_checkpoint_from_a_users_own_trainer_keeps_its_optimizer_and_its_energ
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
-def test_a_stored_sweep_is_not_trained_again_and_pools_with_new_seeds(release):
+def test_a_stored_sweep_is_not_trained_again_and_pools_with_new_seeds(release, forked_workers):
     shutil.copytree(GOLDEN / release / "sweep", "sweep")
     stored_ns = {path: path.stat().st_mtime_ns for path in Path("sweep").glob("*/*")}
     Path("sweep.yaml").write_text((GOLDEN / release / "sweep.yaml").read_text().replace("[0, 1]", "[0, 1, 2]"))

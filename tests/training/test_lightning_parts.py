@@ -10,7 +10,7 @@ import torch
 import wandb
 from pytorch_lightning import callbacks, loggers, profilers
 from pytorch_lightning.tuner import Tuner
-from support import airfl, assert_same_run, checkpoint, fit, make_trainer, metrics, refusal, summary, weights
+from support import assert_same_run, checkpoint, fit, forked, make_trainer, metrics, refusal, summary, weights
 
 from airfl_lightning import InputError
 from airfl_lightning.cli.main import main
@@ -325,7 +325,7 @@ def test_a_run_with_averaged_weights_is_extended_from_the_current_ones(tiny):
 
 @pytest.mark.slow
 def test_the_profiler_and_the_model_summary_print(tiny):
-    result = airfl("fit", *tiny, "--trainer.profiler=simple", "--trainer.enable_model_summary=true")
+    result = forked("fit", *tiny, "--trainer.profiler=simple", "--trainer.enable_model_summary=true")
     assert all(word in result.stdout + result.stderr for word in ("Profiler Report", "training_step", "Linear"))
 
 

@@ -72,7 +72,7 @@ def test_schemes_that_both_miss_the_target_cannot_be_told_apart():
 
 
 @pytest.mark.slow
-def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch):
+def test_the_command_tunes_on_one_seed_and_scores_on_another(monkeypatch, forked_workers):
     smallest = replace(
         QUICK,
         shared=replace(QUICK.shared, hidden_sizes=(8,), divergence_rounds=3),

@@ -191,7 +191,7 @@ def table(name):
 
 
 @pytest.mark.slow
-def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys):
+def test_the_command_trains_draws_judges_and_resumes(monkeypatch, capsys, forked_workers):
     monkeypatch.setattr(design, "QUICK", SMALLEST)
     command = ["reproduce", "--quick", "--part=paper", "--out=out"]
     assert main([*command, "--workers=1"]) == 0

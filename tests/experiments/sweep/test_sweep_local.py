@@ -81,7 +81,7 @@ def test_a_killed_sweep_finishes_on_the_second_call_also_with_a_grown_grid(tiny,
 
 
 @pytest.mark.slow
-def test_a_dead_worker_a_failure_and_a_divergence_do_not_stop_the_others(tiny, capsys):
+def test_a_dead_worker_a_failure_and_a_divergence_do_not_stop_the_others(tiny, capsys, forked_workers):
     variants = [{"seed_everything": seed} for seed in (0, 1, 2, 2, 3)]
     variants[1]["model.learning_rate"] = 1e6
     write_sweep([*tiny, PROBE], {"config": variants})

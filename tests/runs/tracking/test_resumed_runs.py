@@ -5,12 +5,14 @@ import signal
 import subprocess
 from pathlib import Path
 
+import forks
 import pytest
 import support
 import sweep_support
 import wandb
 from wandb_support import KEY, final_summary, mishap, sync, wandb_pieces
 
+from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.sweep.profile import WARNING_S
 
 pytestmark = pytest.mark.slow  # each run starts W&B's helper process
@@ -50,13 +52,17 @@ def test_wandb_sync_gets_through_every_piece_of_a_run_that_was_killed(tracked, s
     flags.append(sweep_support.PROBE)
     for held_round, least_bytes in ((3, 0), (250, 65536)):  # before W&B has written a record, and in mid-record
         hold = sweep_support.order("hold", 0, held_round)
-        with subprocess.Popen([*support.COMMAND, "fit", *flags, "--run_dir=run"]) as process:
+        process = forks.start(main, [["fit", *flags, "--run_dir=run"]], os.environ)
+        try:
             support.wait_until(lambda: held_round in sweep_support.rounds_of("hold", 0))  # noqa: B023
             piece = max(Path("run").glob("wandb/offline-run-*/*.wandb"))
             support.wait_until(lambda: piece.stat().st_size >= least_bytes)  # noqa: B023
             listed = subprocess.run(["pgrep", "-P", str(process.pid)], capture_output=True, check=True).stdout
             for pid in [*map(int, listed.split()), process.pid]:  # W&B's helper dies too, as at a time limit
                 os.kill(pid, signal.SIGKILL)
+        finally:
+            process.kill()
+            process.join()
         hold.unlink()
     os.truncate(piece, piece.stat().st_size - 1)  # in case the kill fell between two records
     support.fit("run", *flags)
