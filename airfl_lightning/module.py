@@ -16,7 +16,7 @@ from airfl_lightning.adapters.lightning import continue_after
 from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
 from airfl_lightning.base.tensors import may_read
-from airfl_lightning.callbacks.defaults import missing_monitors
+from airfl_lightning.callbacks import DivergenceMonitor, RadioMonitor
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.loaders import HeldOut, Round
 from airfl_lightning.data.standardization import Standardization
@@ -278,7 +278,7 @@ class AirFLModule(pl.LightningModule):
         if stage == "fit":
             configured = self.configure_optimizers()
             scheduled = optimization.check_scheduler(configured, trainer, found.metric, found.metric_goal)
-            columns = [*found.held_out_columns, *(name for c in missing_monitors(trainer) for name in c.columns)]
+            columns = [*found.held_out_columns, *DivergenceMonitor.columns, *RadioMonitor.columns]
             self._monitors.watch(trainer, self, scheduled, columns)
 
     def _parts(self) -> Parts:
@@ -296,12 +296,11 @@ class AirFLModule(pl.LightningModule):
 
     def configure_callbacks(self) -> list[pl.Callback]:
         """The divergence and radio metrics. This is Lightning's first hook, before any callback has acted."""
-        trainer = self.trainer
-        trainer_rules.adopt_trainer(trainer, self)
-        averages = any(isinstance(callback, WeightAveraging) for callback in trainer.callbacks)  # type: ignore[attr-defined]
-        if averages and trainer.state.fn == "fit":
+        trainer_rules.adopt_trainer(self.trainer, self)
+        attached = self.trainer.callbacks  # type: ignore[attr-defined]
+        if any(isinstance(callback, WeightAveraging) for callback in attached) and self.trainer.state.fn == "fit":
             self.setup("fit")  # it copies the network before Lightning's own call
-        return list(missing_monitors(trainer))
+        return [kind() for kind in (DivergenceMonitor, RadioMonitor) if not any(isinstance(c, kind) for c in attached)]
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)

@@ -3,7 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from airfl_lightning.errors import InputError
 
@@ -20,24 +20,18 @@ class Range(NamedTuple):
     high: float
     reason: str = ""
 
-    def check(self, key: str, value: object) -> float:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise self._refusal(key, value, "a number")
-        if value < self.low or not value <= self.high:
-            raise self._refusal(key, value, "a number")
-        return float(value)
+    def check(self, key: str, value: Any) -> float:
+        return float(self._within(key, value, numbers.Real, "a number"))
 
-    def check_whole(self, key: str, value: object) -> int:
-        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-            raise self._refusal(key, value, "a whole number")
-        if not self.low <= int(value) <= self.high:
-            raise self._refusal(key, value, "a whole number")
-        return int(value)
+    def check_whole(self, key: str, value: Any) -> int:
+        return int(self._within(key, value, numbers.Integral, "a whole number"))
 
-    def _refusal(self, key: str, value: object, kind: str) -> InputError:
+    def _within(self, key: str, value: Any, number_type: Any, kind: str) -> Any:
+        if not isinstance(value, bool) and isinstance(value, number_type) and self.low <= value <= self.high:
+            return value
         shown = repr(value) if isinstance(value, str) else value
         reason = f" ({self.reason})" if self.reason else ""
-        return InputError(
+        raise InputError(
             f"{key} = {shown} is refused: it must be {kind} from {self.low:.10g} to {self.high:.10g}{reason}"
         )
 

@@ -43,6 +43,7 @@ class AirComp(nn.Module):
     Attributes:
         splits_error: Set it to get the error budget in each ``Reception`` that has diagnostics.
 
+    >>> import torch
     >>> layer = AirComp(Channel(rho=0.9), seed=0)
     >>> reception = layer(torch.ones(10, 1000), round_index=1)
     >>> reception.estimate.shape, bool(reception.expected > reception.bound_paper)
