@@ -11,12 +11,11 @@ from airfl_lightning.cli.flags import Parser
 from airfl_lightning.config.files import read_yaml
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments import sweep
-from airfl_lightning.experiments.sweep.edits import edited_files
 from airfl_lightning.experiments.sweep.record import FILE_NAME, Record
 from airfl_lightning.experiments.sweep.slurm import LOG_FOLDER, check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE, folder_states
 from airfl_lightning.experiments.sweep.trials import describe
-from airfl_lightning.experiments.sweep.validation import validate
+from airfl_lightning.experiments.sweep.validation import edited_files, validate
 
 _MAX_ERRORS_SHOWN = 10
 

@@ -55,10 +55,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
         given.distances_m = given.max_distance_m * np.arange(1, count + 1) / count
         return given
     given.distances_m = np.array([checks.DISTANCE_M.check("distances_m", d) for d in given.distances_m])
-    for name, implied in (
-        ("num_clients", len(given.distances_m)),
-        ("max_distance_m", given.distances_m.max()),
-    ):
+    for name, implied in (("num_clients", len(given.distances_m)), ("max_distance_m", given.distances_m.max())):
         if getattr(given, name) != implied and any(a.partition("=")[0] == f"--{name}" for a in arguments):
             raise InputError(f"{name} = {getattr(given, name)} is refused: distances_m makes it {implied}")
     return given

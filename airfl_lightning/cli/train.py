@@ -34,23 +34,23 @@ def fit(arguments: Sequence[str]) -> int:
     outcome = run.execute()
     if outcome.summary is None:
         return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
-    print(_describe(outcome, outcome.summary), flush=True)
+    print(_describe(outcome, outcome.summary, run.plan.has_ended), flush=True)
     # Without a named folder, the restarted job would begin a new run.
     if outcome.signal in WARNING_SIGNALS and run.plan.has_named_folder:
         requeue_slurm_job()
     return exit_status(outcome.status, outcome.signal)
 
 
-def _describe(outcome: "Outcome", summary: dict[str, Any]) -> str:
+def _describe(outcome: "Outcome", summary: dict[str, Any], had_ended: bool) -> str:
     rounds, folder = summary["rounds"], outcome.folder.path
     if outcome.status == "interrupted":
         headline = f"Interrupted after {rounds} rounds. Resume with: airfl fit --run_dir {shlex.quote(str(folder))}"
     elif outcome.status == "diverged":
         headline = (
-            f"{'This run has already diverged' if outcome.had_ended else 'Diverged'}: the loss stopped being "
+            f"{'This run has already diverged' if had_ended else 'Diverged'}: the loss stopped being "
             f"finite by round {rounds}. A new run needs less noise, another threshold or a lower learning rate."
         )
-    elif outcome.had_ended:
+    elif had_ended:
         headline = (
             f"This run has already finished its {rounds} rounds, so there is nothing to do. "
             "A larger --trainer.max_steps extends it."

@@ -30,13 +30,8 @@ def explain(error: Exception, parser: ArgumentParser) -> InputError:
     if failure := _failed_import(error):
         return InputError(f"A file that the configuration names cannot be imported: {quote(failure)}")
     key = ".".join(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
-    message = (
-        _unknown_key(text, key, parser)
-        or _bad_class(text, key)
-        or _bad_value(text, key)
-        or " ".join(text.split())[:500]
-    )
-    return InputError(message)
+    message = _unknown_key(text, key, parser) or _bad_class(text, key) or _bad_value(text, key)
+    return InputError(message or " ".join(text.split())[:500])
 
 
 def import_paths(error: Exception) -> list[str]:

@@ -28,7 +28,6 @@ class Outcome:
     Attributes:
         status: finished, diverged or interrupted.
         summary: What ``summary.json`` holds; None on the ranks other than 0.
-        had_ended: The folder already held this result, and nothing was done.
         signal: What interrupted the run.
         wandb: Where to see the run in W&B, or how to upload it.
     """
@@ -36,8 +35,6 @@ class Outcome:
     status: str
     folder: RunFolder
     summary: dict[str, Any] | None
-    first_round: int = 1
-    had_ended: bool = False
     signal: Signals | None = None
     wandb: str | None = None
 
@@ -80,7 +77,7 @@ class Run:
         plan, trainer, keeper = self.plan, self.trainer, self._keeper
         is_main = trainer.is_global_zero
         if plan.has_ended and plan.summary:
-            return Outcome(plan.summary["status"], plan.folder, plan.summary if is_main else None, had_ended=True)
+            return Outcome(plan.summary["status"], plan.folder, plan.summary if is_main else None)
         status, received, wandb = "failed", None, None
         with ExitStack() as stack:
             stack.enter_context(keeper.preemption.listening())
@@ -116,7 +113,7 @@ class Run:
                     finally:
                         wandb = self._wandb.finish(status, received)
         summary = keeper.summary if is_main else None
-        return Outcome(status, plan.folder, summary, plan.first_round, signal=received, wandb=wandb)
+        return Outcome(status, plan.folder, summary, received, wandb)
 
 
 def _out_of_memory(error: Exception, engine: Engine) -> StorageError:

@@ -64,10 +64,7 @@ def plan_fit(arguments: Sequence[str]) -> PlannedFit:
     for settings, source in earlier:
         refuse_changes(settings, config, source)
     is_named = config["run_dir"] is not None
-    config |= {
-        "run_dir": str(folder.path),
-        "ckpt_path": stored["ckpt_path"] if stored else config["ckpt_path"],
-    }
+    config |= {"run_dir": str(folder.path), "ckpt_path": (stored or config)["ckpt_path"]}
 
     has_ended = _has_ended(config["trainer"]["max_steps"], summary, stored)
     if checkpoint and not (has_ended and summary and summary["status"] == "diverged"):

@@ -11,10 +11,7 @@ from typing import Any
 from airfl_lightning import __version__
 from airfl_lightning.runs.metrics import COLUMNS, Row
 
-_MEANS = [name for name in COLUMNS if name.startswith("divergence/")] + [
-    "aircomp/active_clients",
-    "aircomp/mean_power",
-]
+_AVERAGED = ("divergence/", "aircomp/active_clients", "aircomp/mean_power")
 _LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j")
 
 
@@ -27,7 +24,7 @@ def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
     counts: Counter[str] = Counter()
     found: Row = {}
     for row in rows:
-        for name in (name for name in row if name in _MEANS or name.startswith("divergence/")):
+        for name in (name for name in row if name.startswith(_AVERAGED)):
             totals[name] += row[name]
             counts[name] += 1
         found |= {name: value for name, value in row.items() if name in _LATEST or name.startswith("val/")}
@@ -36,7 +33,13 @@ def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
         if "aircomp/peak_power" in row:
             found["aircomp/peak_power"] = max(found.get("aircomp/peak_power", 0.0), row["aircomp/peak_power"])
     found |= {name: totals[name] / count for name, count in counts.items()}
-    names = (*_LATEST, "val/round", *_MEANS, "aircomp/peak_power", *found)
+    names = (
+        *_LATEST,
+        "val/round",
+        *(name for name in COLUMNS if name.startswith(_AVERAGED)),
+        "aircomp/peak_power",
+        *found,
+    )
     return {name: found[name] if math.isfinite(found.get(name, math.nan)) else None for name in names}
 
 

@@ -1,5 +1,8 @@
 """Weights & Biases: one run per folder, never a prompt, and never a reason to stop training."""
 
+import os
+import shlex
+import shutil
 import signal
 import sys
 from collections.abc import Iterator, Mapping
@@ -10,6 +13,7 @@ from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.loggers.logger import DummyExperiment
 from pytorch_lightning.utilities import rank_zero_only
 
+from airfl_lightning.adapters.wandb import uploadable_length
 from airfl_lightning.base.environment import changed_environment
 from airfl_lightning.base.signals import WARNING_SIGNALS
 from airfl_lightning.config.options import WandbOptions
@@ -19,7 +23,6 @@ from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.metrics import read_metrics
 from airfl_lightning.runs.slurm import slurm_job_id
 from airfl_lightning.runs.wandb_content import divergence_chart, final_values, run_config
-from airfl_lightning.runs.wandb_pieces import mend_pieces, upload_command
 from airfl_lightning.runs.wandb_place import choose_mode, choose_project
 
 CHART = "divergence_chart"
@@ -35,6 +38,25 @@ def _restart_helper() -> None:
         import wandb
 
         wandb.teardown(exit_code=1)
+
+
+def _upload_command(folder: RunFolder, was_online: bool) -> str:
+    root = shlex.quote(str(folder.wandb_path))
+    return f"wandb sync --include-online {root}/run-*" if was_online else f"wandb sync {root}/offline-run-*"
+
+
+def _mend_pieces(folder: RunFolder) -> None:
+    """Cut what a kill left unfinished back to its last whole record, and keep the original beside it.
+
+    Each start writes a piece. `wandb sync` skips those after half a record, and all if one piece names no run.
+    """
+    for path in folder.wandb_path.glob("offline-run-*/*.wandb"):
+        length, original = uploadable_length(path.read_bytes()), path.with_suffix(".wandb.killed")
+        if length == 0:
+            path.replace(original)
+        elif length < path.stat().st_size:
+            shutil.copyfile(path, original)
+            os.truncate(path, length)
 
 
 class RoundWandbLogger(WandbLogger):
@@ -65,7 +87,7 @@ class RoundWandbLogger(WandbLogger):
     def start(self) -> None:
         """Open the run, once its folder is held and has this start's config and summary."""
         with self._never_failing("A piece that a kill cut short may not upload"):
-            mend_pieces(self._folder)
+            _mend_pieces(self._folder)
         with self._never_failing("The run logs offline"):
             self._mode = choose_mode(self._options)
             if self._mode == "online":
@@ -131,7 +153,7 @@ class RoundWandbLogger(WandbLogger):
             with self._never_failing("Its chart and its final values are missing"):
                 self._log_results(status)
         self._run, self._is_logging = None, False
-        upload = upload_command(self._folder, is_online)
+        upload = _upload_command(self._folder, is_online)
         with self._never_failing(f"Its last rounds may be missing (try: {upload})"):
             place = run.url if is_online else f"offline; upload it with: {upload}"
             run.summary["status"] = status

@@ -50,9 +50,8 @@ class Profile:
     sbatch: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        Range(5, 525_600, "in minutes; a trial is stopped up to 2.5 before the end").check_whole(
-            "time_min", self.time_min
-        )
+        minutes = Range(5, 525_600, "in minutes; a trial is stopped up to 2.5 before the end")
+        minutes.check_whole("time_min", self.time_min)
         Range(1, 1024).check_whole("cpus", self.cpus)
         Range(0, 1, "a trial is one process").check_whole("gpus", self.gpus)
         Range(1, 100_000).check_whole("array_limit", self.array_limit)

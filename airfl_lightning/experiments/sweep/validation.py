@@ -1,11 +1,15 @@
-"""Refusing a sweep before any of its trials starts."""
+"""Checking a sweep against what its folder holds, before any of its trials starts."""
 
 import gc
+import re
+import sys
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from airfl_lightning.base.checks import DATASET_NAMES
 from airfl_lightning.base.keys import refuse_changes
+from airfl_lightning.base.user_errors import is_the_users
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.sweep.attempt import as_a_lone_process
 from airfl_lightning.experiments.sweep.states import ENDED, trial_states
@@ -28,11 +32,11 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
             with naming_the_trial(trial.flags):
                 if for_cluster:
                     _check_for_cluster(trial)
-                _refuse_another_run(trial, RunFolder(out / trial.folder_name))
+                _refuse_another_run(trial, folder := RunFolder(out / trial.folder_name))
                 if states[trial.folder_name] not in ENDED:
                     Run([*trial.fit_arguments(out), *placement])
                 else:
-                    _refuse_rewritten_files(trial, RunFolder(out / trial.folder_name))
+                    _refuse_rewritten_files(trial, folder)
             if trial.settings["data.dataset"] not in DATASET_NAMES:
                 gc.collect()  # each check may have loaded its own copy of the data
 
@@ -78,3 +82,21 @@ def _refuse_rewritten_files(trial: Trial, folder: RunFolder) -> None:
                 f"{setting} is refused: its content is not what {folder.path} was trained on. "
                 "Other content needs another --out."
             )
+
+
+def edited_files(trials: Sequence[Trial], out: Path) -> Counter[Path]:
+    """For each of a user's files, the number of trials that use it and began before its last change."""
+    edited: Counter[Path] = Counter()
+    for trial in distinct(trials):
+        config = RunFolder(out / trial.folder_name).config_path
+        if config.exists():
+            edited.update(path for path in _own_files(trial) if path.stat().st_mtime > config.stat().st_mtime)
+    return edited
+
+
+def _own_files(trial: Trial) -> set[Path]:
+    """Its initial weights, and the files of its classes, which reading the trial has imported."""
+    modules = re.findall(r"([A-Za-z_][\w.]*)\.\w+", str(list(trial.settings.values())))
+    names = [getattr(sys.modules.get(module), "__file__", None) for module in modules]
+    paths = {Path(name).expanduser() for name in (*names, trial.settings["model.initial_weights"]) if name}
+    return set(filter(is_the_users, paths))

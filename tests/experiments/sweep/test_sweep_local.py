@@ -189,7 +189,8 @@ def test_a_finished_trial_is_not_reused_for_a_rewritten_data_file(tiny, tiny_npz
 @pytest.mark.slow
 def test_more_rounds_extend_a_finished_trial(finished, tiny):
     (longer,) = expand(write_sweep(tiny, {"trainer.max_steps": [30]}), Path())
-    assert Run(longer.fit_arguments(OUT)).execute().first_round == 21
+    run = Run(longer.fit_arguments(OUT))
+    assert (run.plan.first_round, run.execute().status) == (21, "finished")
     assert trial_states([longer], OUT) == {finished.folder_name: "finished"}
 
 
