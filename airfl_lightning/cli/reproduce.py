@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import NamedTuple
 
 from airfl_lightning.cli.execution import add_execution_flags, check_execution_flags
 from airfl_lightning.cli.flags import Parser
@@ -16,15 +15,8 @@ from airfl_lightning.experiments.reproduce import design
 from airfl_lightning.experiments.sweep.slurm import check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 
-
-class _Part(NamedTuple):
-    """Its module has the name of its ``PAGE``, and ``reproduce(is_quick, runner, out)``, which returns verdicts."""
-
-    module: str
-    runs_folder: str
-
-
-_PARTS = {"paper": _Part("outputs", "runs"), "beyond": _Part("beyond.outputs", "runs-beyond")}
+# Each part's folder of runs, and its module, which has a ``PAGE`` and ``reproduce(is_quick, runner, out)``.
+_PARTS = {"paper": ("runs", "outputs"), "beyond": ("runs-beyond", "beyond.study")}
 _MAX_ERRORS_SHOWN = 10
 
 
@@ -55,7 +47,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
     check_execution_flags(given)
     given.out = Path(given.out).expanduser()
-    children = (given.out / name for name in (*(part.runs_folder for part in _PARTS.values()), "figures", "data"))
+    children = (given.out / name for name in (*(folder for folder, _ in _PARTS.values()), "figures", "data"))
     for folder in (*given.out.parents, given.out, *children):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out = {given.out} is refused: {folder} is a file")
@@ -66,7 +58,7 @@ def main(arguments: Sequence[str]) -> int:
     given = _parse(arguments)
     given.profile = sweep.Profile() if given.profile is None else sweep.read_profile(given.profile)
     if given.executor == "slurm":
-        check_cluster(given.out / _PARTS["paper"].runs_folder)
+        check_cluster(given.out / _PARTS["paper"][0])
     form = design.QUICK if given.quick else design.FULL
     print(form.caveat or "Full form: on two cores, expect up to an hour for each part.", flush=True)
 
@@ -84,8 +76,9 @@ def main(arguments: Sequence[str]) -> int:
 def _reproduce(part: str, given: argparse.Namespace) -> int:
     from airfl_lightning.experiments.reproduce.part import Runner  # pandas and matplotlib are slow to import
 
-    module = import_module(f"airfl_lightning.experiments.reproduce.{_PARTS[part].module}")
-    runner = Runner(given.out / _PARTS[part].runs_folder, given.data_root, partial(_execute, given))
+    runs_folder, name = _PARTS[part]
+    module = import_module(f"airfl_lightning.experiments.reproduce.{name}")
+    runner = Runner(given.out / runs_folder, given.data_root, partial(_execute, given))
     try:
         verdicts = module.reproduce(given.quick, runner, given.out)
     except _TrialsOutstandingError as outstanding:

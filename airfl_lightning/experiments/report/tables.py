@@ -5,23 +5,16 @@ from typing import Any
 
 from airfl_lightning.experiments.report.comparisons import Comparison
 from airfl_lightning.experiments.report.quantities import DIVERGENCE, FINAL_ACCURACY, Quantity
+from airfl_lightning.experiments.results import runs
 from airfl_lightning.experiments.results.files import csv_text, interval_cells, interval_columns
 from airfl_lightning.experiments.results.groups import Study
 from airfl_lightning.experiments.results.labels import ABSENT, tally
-from airfl_lightning.experiments.results.runs import (
-    BOUND,
-    BOUND_PAPER,
-    BUDGET,
-    RESULTS,
-    ROUNDS_TO_TARGET,
-    TO_TARGET,
-    Run,
-)
+from airfl_lightning.experiments.results.runs import RESULTS, ROUNDS_TO_TARGET, TO_TARGET, Run
 from airfl_lightning.experiments.results.tuning import Choice
 
 TABLE_FILES = ("settings.csv", "comparisons.csv", "runs.csv")
 
-_RATIOS = {"measured_over_bound": BOUND, "measured_over_bound_paper": BOUND_PAPER}
+_RATIOS = {"measured_over_bound": runs.BOUND, "measured_over_bound_paper": runs.BOUND_PAPER}
 
 Row = dict[str, Any]
 
@@ -30,7 +23,7 @@ def format_tables(
     study: Study, quantities: Sequence[Quantity], comparisons: Sequence[Comparison], choices: Sequence[Choice]
 ) -> dict[str, str]:
     """The columns that every report has come first, so that a script finds them in their places."""
-    parts = [name for name in BUDGET if any(group.has(name) for group in study.groups)]
+    parts = [name for name in runs.BUDGET if any(group.has(name) for group in study.groups)]
     more = [name for name in dict.fromkeys([*(q.column for q in quantities), *parts]) if name not in RESULTS]
     texts = _settings(study, more), _comparisons(comparisons), _runs(study, more)
     return dict(zip(TABLE_FILES, texts, strict=True)) | ({"tuning.csv": _tuning(study, choices)} if choices else {})

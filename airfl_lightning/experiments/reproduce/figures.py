@@ -162,7 +162,7 @@ def against_partition(results: Results) -> Figure:
     points = []
     for partition, label in zip(design.PARTITIONS, ("IID", "Two shards per client"), strict=True):
         for scheme in design.PARTITION_SCHEMES:
-            seeds = 100 * results.groups[Setting("accuracy", scheme, partition=partition)].scores(ACCURACY)
-            points.append(Point.of(label, _label(scheme), seeds)._replace(y_seeds=seeds))
+            group = results.groups[Setting("accuracy", scheme, partition=partition)]
+            points.append(group.point(ACCURACY, label, _label(scheme), 100, has_seeds=True))
     plot_rows(points, ax=axes).set_xlabel(_ACCURACY)
     return legend_below(figure)

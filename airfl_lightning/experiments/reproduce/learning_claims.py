@@ -1,6 +1,7 @@
 """The verdicts on what training achieves. Every difference is between runs with the same seed."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -19,9 +20,8 @@ def in_the_paper(results: Results) -> Iterator[Verdict]:
 def further(results: Results) -> Iterator[Verdict]:
     yield _lower_threshold_in_accuracy(results)
     yield from _paper_rule_leads(results, design.HIGH_NOISE_DBM)
-    for scheme in ("optimal", "regularized"):
-        yield from (_lowers_divergence(results, scheme, noise_dbm) for noise_dbm in NOISES_DBM)
-        yield from (_raises_accuracy(results, scheme, noise_dbm) for noise_dbm in NOISES_DBM)
+    for scheme, name, noise_dbm in product(("optimal", "regularized"), (MEASURED, ACCURACY), NOISES_DBM):
+        yield _beats_paper_rule(results, scheme, noise_dbm, name)
 
 
 def lead_points(results: Results, one: Setting, other: Setting, seeds: int | None = None) -> Sample:
@@ -71,24 +71,13 @@ def _lower_threshold_in_accuracy(results: Results) -> Verdict:
     return Verdict("The most accurate γ of the grid falls with better CSI", quantity, NEGATIVE, shifts)
 
 
-def _against_paper_rule(results: Results, scheme: str, noise_dbm: float) -> dict[str, tuple[Setting, Setting]]:
-    return {
-        f"ρ = {rho:g}": (Setting("accuracy", scheme, rho, noise_dbm), Setting("accuracy", "paper", rho, noise_dbm))
-        for rho in results.form.accuracy_rhos
-    }
-
-
-def _lowers_divergence(results: Results, scheme: str, noise_dbm: float) -> Verdict:
-    ratios = {
-        label: Sample.ratios(results.values(ours, MEASURED), results.values(theirs, MEASURED))
-        for label, (ours, theirs) in _against_paper_rule(results, scheme, noise_dbm).items()
-    }
-    claim = f"{scheme_name(scheme).capitalize()} has less Δ² than the paper rule, at {noise_dbm:g} dBm"
-    return Verdict(claim, "ratio of the measured Δ²/G²", BELOW_ONE, ratios)
-
-
-def _raises_accuracy(results: Results, scheme: str, noise_dbm: float) -> Verdict:
-    pairs = _against_paper_rule(results, scheme, noise_dbm)
-    leads = {label: lead_points(results, *pair) for label, pair in pairs.items()}
-    claim = f"{scheme_name(scheme).capitalize()} is more accurate than the paper rule, at {noise_dbm:g} dBm"
-    return Verdict(claim, "accuracy lead, in points", POSITIVE, leads)
+def _beats_paper_rule(results: Results, scheme: str, noise_dbm: float, name: str) -> Verdict:
+    samples = {}
+    for rho in results.form.accuracy_rhos:
+        pair = Setting("accuracy", scheme, rho, noise_dbm), Setting("accuracy", "paper", rho, noise_dbm)
+        ratios = Sample.ratios(*(results.values(setting, MEASURED) for setting in pair))
+        samples[f"ρ = {rho:g}"] = ratios if name == MEASURED else lead_points(results, *pair)
+    who, where = scheme_name(scheme).capitalize(), f"than the paper rule, at {noise_dbm:g} dBm"
+    if name == MEASURED:
+        return Verdict(f"{who} has less Δ² {where}", "ratio of the measured Δ²/G²", BELOW_ONE, samples)
+    return Verdict(f"{who} is more accurate {where}", "accuracy lead, in points", POSITIVE, samples)

@@ -8,7 +8,6 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from airfl_lightning.experiments.reproduce import design, figures, learning_claims, theory_claims
-from airfl_lightning.experiments.reproduce.design import HIGH_NOISE_DBM, PAPER_NOISE_DBM
 from airfl_lightning.experiments.reproduce.part import Runner, check_rows, write_part
 from airfl_lightning.experiments.reproduce.results import PER_G2, Results, measure
 from airfl_lightning.experiments.results.files import render
@@ -17,41 +16,16 @@ from airfl_lightning.experiments.results.verdicts import Verdict
 
 PAGE = "verdicts.md"
 
-_FIGURES: dict[str, tuple[Callable[[Results], Figure], str]] = {
-    "xi-variance": (figures.xi_variance, "The variance of ξ: the paper's Fig. 2. Data: `data/xi.csv`."),
-    "accuracy-paper-noise": (
-        partial(figures.against_threshold, noise_dbm=PAPER_NOISE_DBM),
-        "Accuracy and measured Δ² against the threshold: the paper's Fig. 3. A rule is marked at its mean "
-        "threshold over the seeds. Where runs diverged, Δ² includes their rounds that stayed finite. "
-        "Data: `data/runs.csv`.",
-    ),
-    "accuracy-high-noise": (
-        partial(figures.against_threshold, noise_dbm=HIGH_NOISE_DBM),
-        f"The same with {HIGH_NOISE_DBM - PAPER_NOISE_DBM:g} dB more noise. Data: `data/runs.csv`.",
-    ),
-    "schemes": (
-        figures.against_paper_rule,
-        "Each scheme against the paper's rule, paired by seed. The accuracy axis is linear within ±1 point, and "
-        "logarithmic beyond. Data: `data/runs.csv`.",
-    ),
-    "divergence-clients": (
-        figures.against_clients,
-        "Δ² on real gradients against the number of clients. Data: `data/runs.csv`.",
-    ),
-    "divergence-rho-noise": (
-        figures.against_rho_and_noise,
-        "Δ² against ρ and against the noise, with the threshold chosen anew at each point. The slopes on the right "
-        "are in the SNR, at its high end. Data: `data/runs.csv`.",
-    ),
-    "best-threshold": (
-        figures.best_threshold,
-        "The threshold that minimises each bound. Data: `data/best-threshold.csv`.",
-    ),
-    "convergence": (figures.convergence, "Theorem 2 on softmax regression. Data: `data/convergence.csv`."),
-    "partitions": (
-        figures.against_partition,
-        "Full power and truncated inversion on IID and non-IID data. Data: `data/runs.csv`.",
-    ),
+_FIGURES: dict[str, Callable[[Results], Figure]] = {
+    "xi-variance": figures.xi_variance,
+    "accuracy-paper-noise": partial(figures.against_threshold, noise_dbm=design.PAPER_NOISE_DBM),
+    "accuracy-high-noise": partial(figures.against_threshold, noise_dbm=design.HIGH_NOISE_DBM),
+    "schemes": figures.against_paper_rule,
+    "divergence-clients": figures.against_clients,
+    "divergence-rho-noise": figures.against_rho_and_noise,
+    "best-threshold": figures.best_threshold,
+    "convergence": figures.convergence,
+    "partitions": figures.against_partition,
 }
 
 
@@ -73,23 +47,13 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
         "convergence": results.convergence,
         "checks": check_rows(paper + further),
     }
-    drawings = {name: partial(draw, results) for name, (draw, _) in _FIGURES.items()}
+    drawings = {name: partial(draw, results) for name, draw in _FIGURES.items()}
     write_part(out / PAGE, render_page(results, paper, further), data, drawings, results.form.caveat)
     return paper
 
 
 def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Verdict]) -> str:
-    counts = {setting: group.count("diverged") for setting, group in results.groups.items()}
-    return render(
-        "reproduce/verdicts.md.jinja",
-        results=results,
-        form=results.form,
-        design=design,
-        paper=paper,
-        further=further,
-        captions={name: caption for name, (_, caption) in _FIGURES.items()},
-        diverged={setting: count for setting, count in counts.items() if count},
-    )
+    return render("reproduce/verdicts.md.jinja", results=results, design=design, paper=paper, further=further)
 
 
 def _run_rows(results: Results) -> Iterator[dict[str, Any]]:

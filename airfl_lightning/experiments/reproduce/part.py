@@ -102,6 +102,7 @@ def check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
     for verdict in verdicts:
         low, high = (end if math.isfinite(end) else None for end in verdict.region)
         claim = {"claim": verdict.claim, "quantity": verdict.quantity, "allowed_low": low, "allowed_high": high}
-        for label, sample, interval, widened, outcome in verdict.checks:
-            row = claim | {"label": label, **interval._asdict(), "samples": len(sample.values), "outcome": outcome}
-            yield row | {"widened_low": widened.low, "widened_high": widened.high, "is_median": sample.needs_median}
+        for check in verdict.checks:
+            row = claim | {"label": check.label, **check.interval._asdict(), "samples": len(check.sample.values)}
+            row |= {"outcome": check.outcome, "widened_low": check.widened.low, "widened_high": check.widened.high}
+            yield row | {"is_median": check.sample.needs_median}

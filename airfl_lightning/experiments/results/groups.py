@@ -72,11 +72,12 @@ class Group:
     def mean(self, name: str) -> Interval:
         return mean_interval(self.scores(name))
 
-    def point(self, name: str, label: str, x: Any, scale: float = 1) -> Point:
+    def point(self, name: str, label: str, x: Any, scale: float = 1, has_seeds: bool = False) -> Point:
         is_missed = [name in TO_TARGET and run.score(name) == math.inf for run in self.ended]
         failures = sum(missed or run.state == "diverged" for missed, run in zip(is_missed, self.ended, strict=True))
         mean, low, high = Interval(math.inf) if any(is_missed) else self.mean(name).scaled(scale)
-        return Point(label, x, mean, low, high, failures + self.left_out.total())
+        seeds = scale * self.scores(name) if has_seeds else ()
+        return Point(label, x, mean, low, high, failures + self.left_out.total(), seeds)
 
     def measured_over(self, bound: str) -> Interval:
         """The measured divergence ÷ each seed's own bound. The bound is on a mean, so this mean is arithmetic."""

@@ -134,14 +134,13 @@ def _magnitude(values: np.ndarray) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
-class Check(NamedTuple):
-    """A claim at one setting. ``interval`` can confirm it, and ``widened`` can refute it."""
+class Check:
+    """One of the ``num_checks`` settings of a claim. ``interval`` can confirm it, and ``widened`` can refute it."""
 
-    label: str
-    sample: Sample
-    interval: Interval
-    widened: Interval
-    outcome: str
+    def __init__(self, label: str, sample: Sample | ArrayLike, region: Region, num_checks: int) -> None:
+        self.label, self.sample = label, sample if isinstance(sample, Sample) else Sample.of(sample)
+        self.interval, self.widened = self.sample.interval(), self.sample.widened(num_checks)
+        self.outcome = self.sample.outcome(region, num_checks)
 
     def __str__(self) -> str:
         """The interval that decided, with the digits that its width supports."""
@@ -172,17 +171,7 @@ class Verdict:
 
     @cached_property
     def checks(self) -> list[Check]:
-        samples = {label: s if isinstance(s, Sample) else Sample.of(s) for label, s in self.samples.items()}
-        return [
-            Check(
-                label,
-                sample,
-                sample.interval(),
-                sample.widened(len(samples)),
-                sample.outcome(self.region, len(samples)),
-            )
-            for label, sample in samples.items()
-        ]
+        return [Check(label, sample, self.region, len(self.samples)) for label, sample in self.samples.items()]
 
     def count(self, outcome: str) -> int:
         return sum(check.outcome == outcome for check in self.checks)

@@ -11,8 +11,8 @@ from support import metrics, read_csv
 from airfl_lightning.cli.main import main
 from airfl_lightning.experiments.reproduce import part
 from airfl_lightning.experiments.reproduce.beyond import design
-from airfl_lightning.experiments.reproduce.beyond.claims import Results, judge
 from airfl_lightning.experiments.reproduce.beyond.design import FULL, QUICK
+from airfl_lightning.experiments.reproduce.beyond.study import Results, judge
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import TO_TARGET, Run
 from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE
