@@ -84,4 +84,4 @@ def mnist_root():
 def pytest_collection_finish():
     """What the imports made is never garbage, so later collections need not look at it."""
     gc.freeze()
-    gc.set_threshold(10_000)
+    gc.set_threshold(700)  # Python's own, which the tests of memory are about
