@@ -1,6 +1,7 @@
 """Each client's own stream of random numbers, within a pass that serves several clients."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,7 +20,13 @@ class ClientStreams:
 
     def __init__(self, seeds: list[int], device: torch.device) -> None:
         self._seeds = seeds
-        self._device = device
+        if device.type == "cpu":
+            own = torch.default_generator
+            self._seed, self._state, self._restore = own.manual_seed, own.get_state, own.set_state
+        else:
+            module = torch.get_device_module(device)
+            self._seed, self._state = module.manual_seed, partial(module.get_rng_state, device)
+            self._restore = partial(module.set_rng_state, device=device)
         self._states: dict[int, Tensor] = {}
         self._idle = self._state()
 
@@ -29,10 +36,8 @@ class ClientStreams:
         for client, tensor in enumerate(tensors):
             if client in self._states:
                 self._restore(self._states[client])
-            elif self._device.type == "cpu":
-                torch.default_generator.manual_seed(self._seeds[client])
             else:
-                torch.get_device_module(self._device).manual_seed(self._seeds[client])
+                self._seed(self._seeds[client])
             draw(tensor)
             self._states[client] = self._state()
         self._restore(before)
@@ -41,14 +46,3 @@ class ClientStreams:
         """A number drawn outside ``for_each`` would depend on which clients share the chunk."""
         if not torch.equal(self._state(), self._idle):
             raise InexactError(STRAY_DRAW)
-
-    def _state(self) -> Tensor:
-        if self._device.type == "cpu":
-            return torch.get_rng_state()
-        return torch.get_device_module(self._device).get_rng_state(self._device)
-
-    def _restore(self, state: Tensor) -> None:
-        if self._device.type == "cpu":
-            torch.set_rng_state(state)
-        else:
-            torch.get_device_module(self._device).set_rng_state(state, self._device)

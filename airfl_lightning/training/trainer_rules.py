@@ -49,7 +49,7 @@ def check_precision(precision: object) -> None:
         )
 
 
-def check_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
+def adopt_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
     if lightning.is_compiled(module):
         raise InputError(
             "torch.compile(module) is refused: the engines take a round's gradients apart, which a compiled step "
@@ -68,10 +68,6 @@ def check_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
         refuse_option("sync_batchnorm", True, *REFUSED_OPTIONS["sync_batchnorm"])
     for callback in trainer.callbacks:  # type: ignore[attr-defined]
         check_callback(callback)
-
-
-def adopt_trainer(trainer: pl.Trainer, module: pl.LightningModule) -> None:
-    check_trainer(trainer, module)
     trainer.check_val_every_n_epoch = None  # so that val_check_interval counts rounds
 
 

@@ -17,7 +17,7 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.tasks import Classification
-from airfl_lightning.training.trainer_rules import check_trainer
+from airfl_lightning.training.trainer_rules import adopt_trainer
 from airfl_lightning.wireless import Channel, TruncatedInversion
 
 
@@ -54,7 +54,7 @@ def test_a_trainer_continues_by_a_second_fit_or_from_a_checkpoint(tiny_npz):
     make_trainer().fit(straight, data)
     assert head.bias.tolist() != before
     with pytest.raises(InputError, match="ddp_fork"):
-        check_trainer(make_trainer(strategy="ddp_fork", devices=2), straight)
+        adopt_trainer(make_trainer(strategy="ddp_fork", devices=2), straight)
 
 
 def trained(module, tiny_npz, **options):
