@@ -1,6 +1,5 @@
 """jsonargparse's errors, which list every member of a union type, as one sentence."""
 
-import importlib
 import inspect
 import re
 from pathlib import Path
@@ -8,9 +7,10 @@ from pkgutil import resolve_name
 
 from jsonargparse import ArgumentParser
 
+from airfl_lightning.adapters.jsonargparse import all_causes
 from airfl_lightning.base.checks import PRECISIONS, suggestion
 from airfl_lightning.base.keys import flatten
-from airfl_lightning.base.user_errors import causes, quote, users_line
+from airfl_lightning.base.user_errors import quote, users_line
 from airfl_lightning.config.arguments import flag_name
 from airfl_lightning.config.classes import built_in_names
 from airfl_lightning.errors import InputError
@@ -27,7 +27,7 @@ _KINDS = {
 
 def explain(error: Exception, parser: ArgumentParser) -> InputError:
     text = str(error)
-    if failure := _failed_import(error):
+    if failure := next(filter(users_line, all_causes(error)), None):
         return InputError(f"A file that the configuration names cannot be imported: {quote(failure)}")
     key = ".".join(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
     message = _unknown_key(text, key, parser) or _bad_class(text, key) or _bad_value(text, key)
@@ -39,17 +39,6 @@ def import_paths(error: Exception) -> list[str]:
     pattern = r"(?:Given value: |class_path\W+|Import path )([A-Za-z_]\w*(?:\.\w+)+)"
     is_about_a_class = re.search("class_path|subclass", str(error))
     return list(dict.fromkeys(re.findall(pattern, str(error)))) if is_about_a_class else []
-
-
-def _failed_import(error: Exception) -> BaseException | None:
-    """The parser keeps the error of only one member of a union type, so the import is tried again."""
-    failures = list(causes(error))
-    for path in import_paths(error):
-        try:
-            importlib.import_module(path.rpartition(".")[0])
-        except Exception as failure:
-            failures.append(failure)
-    return next(filter(users_line, failures), None)
 
 
 def _find(pattern: str, text: str) -> str | None:

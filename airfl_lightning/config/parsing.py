@@ -2,18 +2,31 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from enum import Enum
+from functools import partial
 from typing import Any
 
+import numpy as np
 import yaml
-from jsonargparse import ArgumentError, ArgumentParser, Namespace
+from jsonargparse import ArgumentError, ArgumentParser, Namespace, set_dumper
 from omegaconf.errors import OmegaConfBaseException
 
-from airfl_lightning.base.user_errors import causes, quote, users_line
+from airfl_lightning.adapters.jsonargparse import all_causes, is_the_parsers
+from airfl_lightning.base.user_errors import quote, users_line
 from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.messages import explain
 from airfl_lightning.errors import InputError
 
 PARSER_OPTIONS: dict[str, Any] = {"parser_mode": "omegaconf+", "exit_on_error": False, "allow_abbrev": False}
+
+
+class _Dumper(yaml.SafeDumper):
+    """An argument that is annotated as text or a number may have a default of a subtype, which YAML does not know."""
+
+
+_Dumper.add_multi_representer(Enum, lambda dumper, member: dumper.represent_data(member.value))
+_Dumper.add_multi_representer(np.generic, lambda dumper, number: dumper.represent_data(number.item()))
+set_dumper(PARSER_OPTIONS["parser_mode"], partial(yaml.dump, Dumper=_Dumper, allow_unicode=True, sort_keys=False))
 
 
 @contextmanager
@@ -41,7 +54,7 @@ def instantiate(parser: ArgumentParser, config: Namespace) -> Namespace:
     try:
         return parser.instantiate(config)
     except Exception as error:
-        chain = list(causes(error))
+        chain = [cause for cause in all_causes(error) if not is_the_parsers(cause)] or list(all_causes(error))
         if refusal := next((cause for cause in chain if isinstance(cause, InputError)), None):
             raise refusal from None
         cause = next(filter(users_line, chain), chain[-1])

@@ -145,6 +145,12 @@ def test_print_config_and_help_show_the_documented_defaults(capsys):
         ("--model.channel.noise_dbm .inf", ["model.channel.noise_dbm = inf"]),
         ("--model.chanel.rho 0.5", ["Did you mean model.channel.rho?"]),
         ("--rho 0.5", ["Did you mean model.channel.rho?"]),
+        ("--model.channel.rho Pilots --model.channel.rho.speed_m_s 100", ["error: model.channel.rho.speed_m_s = 100"]),
+        ("--model.channel.rho Pilots --model.channel.rho.symbols 0", ["error: model.channel.rho.symbols = 0"]),
+        (
+            "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/loss --trainer.callbacks.mode up",
+            ["`mode` can be"],
+        ),
         ("--model.channel.rho", ["needs a value"]),
         ("stray.yaml", ["--config FILE"]),
         ("--config absent.yaml", ["absent.yaml cannot be read"]),
@@ -268,3 +274,15 @@ def test_a_library_of_another_environment_is_not_taken_for_the_users_code():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.touch()
     assert list(map(is_the_users, paths)) == [False, True]
+
+
+def test_a_default_may_be_an_enum_or_a_numpy_number(tiny, capsys):
+    flags = ["--trainer.callbacks+=run_support.Subtypes", "--trainer.callbacks+=Timer"]
+    flags += ["--trainer.callbacks.duration=00:01:00:00"]
+    fit("run", *tiny, *flags, "--trainer.max_steps=2")
+    assert summary(fit("run", "--trainer.max_steps=3"))["rounds"] == 3
+    subtypes, timer = yaml.safe_load(Path("run/config.yaml").read_text())["trainer"]["callbacks"]
+    assert (subtypes["init_args"], timer["init_args"]["interval"]) == ({"level": 2, "share": 0.5}, "step")
+    with pytest.raises(SystemExit):
+        main(["fit", *flags, "--print_config"])
+    assert "interval: step" in capsys.readouterr().out
