@@ -68,13 +68,14 @@ class Profile:
             _check_option(str(option), value)
 
     def submitit_parameters(self) -> dict[str, Any]:
+        names_its_gpu = any(_asks_for_gpus(option, value) for option, value in self.sbatch.items())
         return {
             "partition": self.partition,
             "account": self.account,
             "time": self.time_min,
             "ntasks_per_node": 1,
             "cpus_per_task": self.cpus,
-            "gpus_per_node": self.gpus or None,
+            "gpus_per_node": None if names_its_gpu else self.gpus or None,  # SLURM does not take both
             "mem": None if self.memory_gb is None else f"{round(self.memory_gb * 1024)}M",
             "array_parallelism": self.array_limit,
             "signal_delay_s": WARNING_S,
@@ -85,6 +86,12 @@ class Profile:
             "srun_args": [f"--cpus-per-task={self.cpus}"],  # some releases of srun do not inherit it
             "additional_parameters": {"requeue": True, **self.sbatch},
         }
+
+
+def _asks_for_gpus(option: str, value: object) -> bool:
+    if option in ("gres", "tres-per-task"):
+        return bool(re.search(r"(^|[,/:])gpu\b", str(value)))
+    return option in ("gpus", "gpus-per-task", "gpus-per-socket")
 
 
 def _check_line(key: str, value: object) -> None:

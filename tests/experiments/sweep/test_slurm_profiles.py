@@ -100,3 +100,18 @@ def test_a_task_requeues_only_a_job_that_slurm_has_left_running(state, restarts,
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     monkeypatch.setattr(task, "job_states", lambda name: {"7_0": "RUNNING", "7_1": state})
     assert task._is_ours_to_requeue() == is_requeued
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "wanted"),
+    [
+        ("gres", "gpu:a100:1", ["gres=gpu:a100:1"]),
+        ("gres", "scratch:10G,gpu:1", ["gres=scratch:10G,gpu:1"]),
+        ("gpus-per-task", "a100:1", ["gpus-per-task=a100:1"]),
+        ("gres", "scratch:10G", ["gpus-per-node=1"]),
+    ],
+)
+def test_a_trial_asks_for_its_gpu_once(option, value, wanted):
+    lines = script(Profile(gpus=1, sbatch={option: value}))
+    options = [line.removeprefix("#SBATCH --") for line in lines if line.startswith("#SBATCH --g")]
+    assert [option for option in options if "gpu" in option] == wanted
