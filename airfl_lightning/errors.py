@@ -1,5 +1,11 @@
 """The failures that are reported as a message, without a traceback, and the doubts that stay with a result."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+MAX_WARNINGS = 100  # a text may name its round, and so be new in each
+_collections: list[list[str]] = []
+
 
 class InputError(ValueError):
     """A setting or a file was refused. The message names the key, the value and what is allowed."""
@@ -15,6 +21,23 @@ class StorageError(RuntimeError):
 
 class ResultWarning(UserWarning):
     """The run goes on, but its result may be wrong or may mislead."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        # Here, because Python's filters come later, and many a user's file tells them to ignore everything.
+        for texts in _collections:
+            if len(texts) < MAX_WARNINGS and str(self) not in texts:
+                texts.append(str(self))
+
+
+@contextmanager
+def collecting_warnings(texts: list[str]) -> Iterator[None]:
+    """Add the text of each ``ResultWarning`` to ``texts``, once, whether or not it is shown."""
+    _collections.append(texts)
+    try:
+        yield
+    finally:
+        _collections.pop()
 
 
 def first_line(error: BaseException) -> str:

@@ -16,8 +16,9 @@ from airfl_lightning.experiments.sweep.slurm import LOG_FOLDER, check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE, folder_states
 from airfl_lightning.experiments.sweep.trials import describe
 from airfl_lightning.experiments.sweep.validation import edited_files, validate
+from airfl_lightning.runs.folder import RunFolder
 
-_MAX_ERRORS_SHOWN = 10
+_MAX_SHOWN = 10
 
 
 def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -128,8 +129,13 @@ def _print_states(states: Mapping[str, str], out: Path) -> None:
     counts = Counter(states.values())
     tally = ", ".join(f"{counts[state]} {state}" for state in sweep.STATES if counts[state])
     print(f"{len(states)} {'trial' if len(states) == 1 else 'trials'} in {out}: {tally}")
+    warned = {name: texts for name in states if (texts := (RunFolder(out / name).read_summary() or {}).get("warnings"))}
+    if warned:
+        print(f"Trials with warnings, which their summary.json keeps: {len(warned)} of {len(states)}.")
+        for text, count in Counter(text for texts in warned.values() for text in texts).most_common(_MAX_SHOWN):
+            print(f"  in {count}: {text}")
     failed = [out / name for name, state in states.items() if state == "failed"]
-    for path in failed[:_MAX_ERRORS_SHOWN]:
+    for path in failed[:_MAX_SHOWN]:
         report = path / ERROR_FILE
         lines = report.read_text(encoding="utf-8", errors="replace").strip().splitlines() if report.exists() else []
         print(f"  failed: {report}\n    {lines[-1][:300]}" if lines else f"  failed: {path}")

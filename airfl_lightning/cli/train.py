@@ -2,6 +2,7 @@
 
 import functools
 import shlex
+import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,9 @@ def fit(arguments: Sequence[str]) -> int:
     outcome = run.execute()
     if outcome.summary is None:
         return 0  # rank 0 carries the status; a launcher would kill it early if another rank failed
+    for text in outcome.summary.get("warnings", []):
+        if text not in run.warnings:  # it is from an earlier start, or from another process
+            print(f"warning: {text}", file=sys.stderr)
     print(_describe(outcome, outcome.summary, run.plan.has_ended), flush=True)
     # Without a named folder, the restarted job would begin a new run.
     if outcome.signal in WARNING_SIGNALS and run.plan.has_named_folder:
@@ -68,6 +72,7 @@ def _describe(outcome: "Outcome", summary: dict[str, Any], had_ended: bool) -> s
         metric.removeprefix("val/"): None if score is None else f"{score:{style}}{when}",
         "threshold": None if threshold is None else f"{threshold:.4g}",
         "mean divergence": ", ".join(f"{label} {mean:.4g}" for label, mean in means.items() if mean is not None),
+        "warnings": summary.get("warnings") and f"{len(summary['warnings'])}, shown above and kept in summary.json",
         "W&B": outcome.wandb,
         "run folder": folder,
     }

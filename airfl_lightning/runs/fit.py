@@ -10,12 +10,11 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import WandbLogger
 
-from airfl_lightning.errors import DivergedError, InputError, StorageError, first_line
+from airfl_lightning.errors import DivergedError, InputError, StorageError, collecting_warnings, first_line
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.runs.folder import RunFolder
-from airfl_lightning.runs.keeper import RunKeeper
+from airfl_lightning.runs.keeper import InterruptedRunError, RunKeeper
 from airfl_lightning.runs.plan import plan_fit
-from airfl_lightning.runs.preemption import InterruptedRunError
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
 from airfl_lightning.runs.wandb_place import check_names, choose_run_id
@@ -40,12 +39,21 @@ class Outcome:
 
 
 class Run:
-    """One ``fit`` command. Constructing it checks every setting and writes nothing."""
+    """One ``fit`` command. Constructing it checks every setting and writes nothing.
+
+    Attributes:
+        warnings: The texts of the ``ResultWarning``s that this process has given for it so far.
+    """
 
     def __init__(self, arguments: Sequence[str]) -> None:
+        self.warnings: list[str] = []
+        with collecting_warnings(self.warnings):
+            self._set_up(arguments)
+
+    def _set_up(self, arguments: Sequence[str]) -> None:
         self.plan = plan = plan_fit(arguments)
         wandb_id = choose_run_id(plan.summary.get("wandb_id") if plan.summary else None)
-        self._keeper = RunKeeper(plan, wandb_id)
+        self._keeper = RunKeeper(plan, wandb_id, self.warnings)
         self._wandb = RoundWandbLogger(plan.folder, plan.objects["wandb"], wandb_id)
         options = plan.objects["trainer"]
         loggers = [self._keeper.metrics, *as_list(options["logger"])]
@@ -80,7 +88,8 @@ class Run:
             return Outcome(plan.summary["status"], plan.folder, plan.summary if is_main else None)
         status, received, wandb = "failed", None, None
         with ExitStack() as stack:
-            stack.enter_context(keeper.preemption.listening())
+            stack.enter_context(keeper.stop.listening())
+            stack.enter_context(collecting_warnings(self.warnings))
             if is_main:
                 stack.enter_context(plan.folder.locked())
                 if plan.folder.read_summary() != plan.summary:
@@ -107,6 +116,7 @@ class Run:
             except torch.OutOfMemoryError as error:
                 raise _out_of_memory(error, plan.objects["model"].engine) from error
             finally:
+                keeper.peers.disconnect(has_failed=status == "failed")
                 if is_main:
                     try:
                         keeper.close(trainer, status)

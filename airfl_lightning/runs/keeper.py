@@ -2,34 +2,49 @@
 
 import time
 from pathlib import Path
+from signal import Signals
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 
-from airfl_lightning.errors import StorageError
+from airfl_lightning.base.signals import StopRequest
+from airfl_lightning.errors import MAX_WARNINGS, StorageError
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks.builders import loadable
 from airfl_lightning.runs.csv_logger import MetricsLogger
 from airfl_lightning.runs.folder import FORMAT_VERSION
 from airfl_lightning.runs.metrics import read_metrics
 from airfl_lightning.runs.numerics import describe_numerics
+from airfl_lightning.runs.peers import Peers
 from airfl_lightning.runs.plan import PlannedFit
-from airfl_lightning.runs.preemption import InterruptedRunError, Preemption
 from airfl_lightning.runs.summary import package_versions, summarize
 
-# Asking all ranks about the time costs a collective, which is not worth it in every round.
-_CLOCK_EVERY_N_ROUNDS = 10
+
+class InterruptedRunError(Exception):
+    """Raised on every rank before the same round, while the weights and the logs are consistent."""
+
+    def __init__(self, received: Signals) -> None:
+        super().__init__(received.name)
+        self.signal = received
+
+
+def _give_up_the_round() -> None:
+    raise KeyboardInterrupt
 
 
 class RunKeeper(pl.Callback):
     """Saves between rounds, after any validation, so that a checkpoint is never in the middle of anything.
 
     The rows of ``metrics.csv`` reach the disk before the checkpoint that follows them.
+
+    Args:
+        new_warnings: This process's warnings since it started; the list grows while the run trains.
     """
 
-    def __init__(self, plan: PlannedFit, wandb_id: str) -> None:
-        self.preemption = Preemption()
+    def __init__(self, plan: PlannedFit, wandb_id: str, new_warnings: list[str]) -> None:
+        self.stop = StopRequest(_give_up_the_round)
+        self.peers = Peers()
         self.metrics = MetricsLogger(plan.folder)
         self.summary: dict[str, Any] = {}
         self._plan = plan
@@ -37,6 +52,12 @@ class RunKeeper(pl.Callback):
         self._module: AirFLModule = plan.objects["model"]
         self._saved_round = plan.first_round - 1 if plan.checkpoint_path == plan.folder.checkpoint_path else 0
         self._saved_at_s = time.monotonic()
+        self._new_warnings, self._shared_warnings = new_warnings, plan.earlier_warnings
+        self._num_shared = 0
+
+    @property
+    def _warnings(self) -> list[str]:
+        return list(dict.fromkeys(self._shared_warnings + self._new_warnings))[:MAX_WARNINGS]
 
     def open(self, trainer: pl.Trainer) -> None:
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
@@ -82,7 +103,7 @@ class RunKeeper(pl.Callback):
     def _write_summary(self, status: str, rounds: int) -> None:
         rows = (row for row in read_metrics(self._plan.folder.metrics_path) if row["round"] <= rounds)
         results = summarize(rows)
-        self.summary = {"status": status, "rounds": rounds, **results, **self._facts}
+        self.summary = {"status": status, "rounds": rounds, **results, "warnings": self._warnings, **self._facts}
         self._plan.folder.write_summary(self.summary)
 
     def _write_metrics(self, trainer: pl.Trainer) -> None:
@@ -90,36 +111,48 @@ class RunKeeper(pl.Callback):
         self.metrics.write_until(trainer.global_step)
         self.metrics.file.sync()
 
+    def setup(self, trainer: pl.Trainer, *args: Any, **kwargs: Any) -> None:
+        if trainer.world_size > 1:
+            self.peers.connect()
+
     def on_fit_start(self, trainer: pl.Trainer, *args: Any) -> None:
         for callback in trainer.checkpoint_callbacks:  # its last.ckpt must not replace ours
             if Path(getattr(callback, "dirpath", "")).resolve() == self._plan.folder.checkpoint_path.parent.resolve():
                 callback.CHECKPOINT_NAME_LAST = "last-of-callback"  # type: ignore[attr-defined]
 
     def on_train_start(self, *args: Any) -> None:
-        self.preemption.install()  # Lightning has just set its own handler, which talks to other ranks in mid-round
+        self.stop.install()  # Lightning has just set its own handler, which talks to other ranks in mid-round
 
     def on_train_batch_start(self, trainer: pl.Trainer, *args: Any) -> None:
-        try:
-            self.preemption.stop_if_asked(trainer)
-        except InterruptedRunError:
+        options = self._plan.objects["checkpoint"]
+        received, is_late, has_warned = self.peers.largest(
+            self.stop.signal or 0,
+            time.monotonic() - self._saved_at_s >= options.every_s,
+            len(self._new_warnings) > self._num_shared,
+        )
+        is_due = received or is_late or trainer.global_step % options.every_n_rounds == 0
+        if has_warned:
+            self._share_warnings()
+        if is_due:
             self._save(trainer)
-            raise
-        if self._is_due(trainer):
-            self._save(trainer)
-            if trainer.is_global_zero:  # the means wait for the end: they take a pass over the whole file
-                self._plan.folder.write_summary(self.summary | {"rounds": trainer.global_step})
+        if received:
+            raise InterruptedRunError(Signals(received))
+        if trainer.is_global_zero and (is_due or has_warned):  # the means wait for the end: they read the whole file
+            progress = {"rounds": max(self._saved_round, self.summary["rounds"]), "warnings": self._warnings}
+            self._plan.folder.write_summary(self.summary | progress)
 
     def on_train_end(self, trainer: pl.Trainer, *args: Any) -> None:
+        self._share_warnings()
         self._save(trainer)
 
-    def _is_due(self, trainer: pl.Trainer) -> bool:
-        options = self._plan.objects["checkpoint"]
-        if trainer.global_step % options.every_n_rounds == 0:
-            return True
-        is_late = time.monotonic() - self._saved_at_s >= options.every_s
-        if trainer.world_size == 1:
-            return is_late
-        return trainer.global_step % _CLOCK_EVERY_N_ROUNDS == 0 and trainer.strategy.broadcast(is_late)
+    def on_fit_end(self, *args: Any) -> None:
+        self._share_warnings()
+        self.peers.disconnect()
+
+    def _share_warnings(self) -> None:
+        """A process may warn of something that only its own clients show."""
+        self._shared_warnings = self._shared_warnings + self.peers.joined(self._new_warnings[self._num_shared :])
+        self._num_shared = len(self._new_warnings)
 
     def _save(self, trainer: pl.Trainer) -> None:
         self._saved_at_s = time.monotonic()
@@ -144,6 +177,7 @@ class RunKeeper(pl.Callback):
                 "config": config,
                 "engine": self._module.engine.name,
                 "last_row": self.metrics.file.last_round,
+                "warnings": self._warnings,
                 "data_checksum": self._plan.objects["data"].data.checksum,
                 "channel_checksum": self._module.aircomp.checksum,
             },

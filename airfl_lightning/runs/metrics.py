@@ -3,8 +3,10 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.runs.storage import write_atomically, writing
@@ -27,6 +29,7 @@ COLUMNS = (
     "val/accuracy",
     "val/loss",
 )
+_FORMULA = re.compile(r"'*\s*[=+@-]")
 
 
 def read_metrics(path: Path) -> Iterator[Row]:
@@ -35,10 +38,33 @@ def read_metrics(path: Path) -> Iterator[Row]:
         return
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
-            for row in csv.DictReader(line for line in file if line.endswith("\n")):
+            reader = csv.DictReader(line for line in file if line.endswith("\n"))
+            reader.fieldnames = [column_name(heading) for heading in reader.fieldnames or ()]
+            for row in reader:
                 yield {name: _number(cell) for name, cell in row.items() if cell} | {"round": int(row["round"])}
     except (OSError, ValueError, TypeError, AttributeError, KeyError, csv.Error) as error:
         raise InputError(f"{path} is damaged: {first_line(error)}") from error
+
+
+def first_missing_round(rounds: Collection[int], config: Mapping[str, Any], last_round: int) -> int | None:
+    """The first round up to ``last_round`` that a run of this configuration logs or validates, and ``rounds`` lacks."""
+    # A run that began from another folder's checkpoint has no rows before that.
+    first = min(rounds, default=last_round + 1) if config.get("ckpt_path") else 1
+    written: set[int] = set()
+    for key in ("log_every_n_steps", "val_check_interval"):
+        if interval := config["trainer"].get(key):
+            written.update(range(first + -first % interval, last_round + 1, interval))
+    return min(written.difference(rounds), default=None)
+
+
+def as_inert_text(cell: Any) -> Any:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def column_name(heading: str) -> str:
+    """The name that was logged, from its heading in the file."""
+    return heading.removeprefix("'") if _FORMULA.match(heading) else heading
 
 
 def _number(cell: str) -> float:
@@ -79,7 +105,7 @@ class MetricsFile:
     def _rewrite(self, rows: list[Row]) -> None:
         for row in rows:
             self._columns |= dict.fromkeys(row)
-        write_atomically(self._path, self._format([{name: name for name in self._columns}, *rows]))
+        write_atomically(self._path, self._format([{name: as_inert_text(name) for name in self._columns}, *rows]))
         self.last_round = int(rows[-1]["round"]) if rows else 0
 
     def _format(self, rows: Iterable[Mapping[str, object]]) -> str:

@@ -11,7 +11,7 @@ from airfl_lightning.config.parser import run_cli
 from airfl_lightning.errors import InputError
 from airfl_lightning.runs.checkpoints import read_checkpoint
 from airfl_lightning.runs.folder import RunFolder
-from airfl_lightning.runs.metrics import read_metrics
+from airfl_lightning.runs.metrics import first_missing_round, read_metrics
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,13 @@ class PlannedFit:
     @property
     def first_round(self) -> int:
         return self.checkpoint["global_step"] + 1 if self.checkpoint else 1
+
+    @property
+    def earlier_warnings(self) -> list[str]:
+        """Those of the rounds that this command goes on from. A run that starts again at round 1 has none."""
+        if self.checkpoint is None:
+            return []
+        return self.checkpoint["run"].get("warnings", []) + (self.summary or {}).get("warnings", [])
 
 
 def on_top_of(stored: dict[str, Any], arguments: Sequence[str]) -> list[str]:
@@ -70,7 +77,7 @@ def plan_fit(arguments: Sequence[str]) -> PlannedFit:
     if checkpoint and not (has_ended and summary and summary["status"] == "diverged"):
         _check_rounds_left(config["trainer"]["max_steps"], checkpoint, checkpoint_path == folder.checkpoint_path)
     if checkpoint and not has_ended and checkpoint_path == folder.checkpoint_path:
-        _check_metrics_reach(folder, checkpoint["run"]["last_row"])
+        _check_metrics_whole(folder, config, checkpoint["run"]["last_row"])
     return PlannedFit(config, cli.instantiate(), folder, summary, checkpoint_path, checkpoint, has_ended, is_named)
 
 
@@ -113,10 +120,12 @@ def _check_rounds_left(max_steps: int, checkpoint: dict[str, Any], is_own: bool)
         )
 
 
-def _check_metrics_reach(folder: RunFolder, last_row: int) -> None:
+def _check_metrics_whole(folder: RunFolder, config: dict[str, Any], last_row: int) -> None:
     """With rows missing, the summary's means would silently cover only a part of the run."""
-    if last_row and last_row not in {row["round"] for row in read_metrics(folder.metrics_path)}:
+    rounds = [int(row["round"]) for row in read_metrics(folder.metrics_path)]
+    missing = first_missing_round(rounds, config, last_row) if last_row in rounds else last_row
+    if missing:
         raise InputError(
-            f"{folder.metrics_path} lacks round {last_row}, which it had at the checkpoint. Restore it, or "
+            f"{folder.metrics_path} lacks round {missing}, which it had at the checkpoint. Restore it, or "
             "continue in a new run_dir with ckpt_path."
         )

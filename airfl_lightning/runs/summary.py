@@ -15,6 +15,11 @@ _AVERAGED = ("divergence/", "aircomp/active_clients", "aircomp/mean_power")
 _LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j")
 
 
+def is_averaged(column: str) -> bool:
+    """Whether the summary has this column's mean over the logged rounds."""
+    return column.startswith(_AVERAGED)
+
+
 def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
     """Means over the logged rounds, the largest peak power, and the latest losses, held-out metrics and energy.
 
@@ -24,7 +29,7 @@ def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
     counts: Counter[str] = Counter()
     found: Row = {}
     for row in rows:
-        for name in (name for name in row if name.startswith(_AVERAGED)):
+        for name in (name for name in row if is_averaged(name)):
             totals[name] += row[name]
             counts[name] += 1
         found |= {name: value for name, value in row.items() if name in _LATEST or name.startswith("val/")}
@@ -33,13 +38,7 @@ def summarize(rows: Iterable[Row]) -> dict[str, float | None]:
         if "aircomp/peak_power" in row:
             found["aircomp/peak_power"] = max(found.get("aircomp/peak_power", 0.0), row["aircomp/peak_power"])
     found |= {name: totals[name] / count for name, count in counts.items()}
-    names = (
-        *_LATEST,
-        "val/round",
-        *(name for name in COLUMNS if name.startswith(_AVERAGED)),
-        "aircomp/peak_power",
-        *found,
-    )
+    names = (*_LATEST, "val/round", *filter(is_averaged, COLUMNS), "aircomp/peak_power", *found)
     return {name: found[name] if math.isfinite(found.get(name, math.nan)) else None for name in names}
 
 

@@ -166,7 +166,8 @@ class RoundWandbLogger(WandbLogger):
         return whereabouts
 
     def _log_results(self, status: str) -> None:
-        self._run.summary.update(final_values(self._folder, status))
+        summary = self._folder.read_summary() or {}
+        self._run.summary.update(final_values(self._folder, status) | {"warnings": summary["warnings"]})
         if status in ("finished", "diverged") and (chart := divergence_chart(read_metrics(self._folder.metrics_path))):
             # The chart's table is staged there until it is uploaded; by default that is the home folder.
             with changed_environment({"WANDB_DATA_DIR": str(self._folder.wandb_path.absolute())}):

@@ -1,8 +1,12 @@
 """What a GPU does differently, as far as it can be tried without one."""
 
+import os
+
+import forks
 import pytest
+import run_support
 import torch
-from support import fit, metrics, summary
+from support import fit, free_port, make_trainer, metrics, on_ranks, summary
 
 from airfl_lightning.callbacks.global_loss import GlobalLoss
 from airfl_lightning.gradients.work import ClientWork
@@ -71,3 +75,35 @@ def test_running_out_of_memory_names_the_key_which_may_then_change(tiny, monkeyp
     assert "Lower model.chunk_memory_mb" in capsys.readouterr().err
     resumed, straight = fit("run", "--model.chunk_memory_mb=0.001"), fit("straight", *flags)
     assert summary(resumed)["val/loss"] == pytest.approx(summary(straight)["val/loss"], rel=1e-9)
+
+
+@pytest.mark.parametrize(("option", "is_deterministic"), [(True, True), ("warn", False), (False, False)])
+def test_a_gpu_is_deterministic_only_if_other_kernels_are_forbidden(option, is_deterministic):
+    try:
+        make_trainer(deterministic=option)
+        assert describe_numerics(torch.device("cuda"), torch.float64)["deterministic"] is is_deterministic
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.slow
+def test_the_processes_agree_between_rounds_without_the_device(tiny):
+    for result in on_ranks(2, run_support.fit_as_if_with_nccl, tiny):
+        assert "waited in []" in result.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("is_killed", "statuses"), [(False, [1, 0]), (True, [-9, 1])])
+def test_the_other_processes_end_when_the_first_fails(tiny, is_killed, statuses):
+    command = ["fit", *tiny, "--trainer.num_nodes=2", "--run_dir=run"]
+    command += ["--trainer.callbacks+=run_support.FirstFailsWhileOthersWait", f"--trainer.callbacks.kill={is_killed}"]
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    ranks = [{"NODE_RANK": str(rank), "LOCAL_RANK": "0"} for rank in (0, 1)]
+    processes = [forks.start(run_support.main_that_ends_slowly, [command], shared | rank) for rank in ranks]
+    try:
+        for process in processes:
+            process.join(60)
+        assert [process.exitcode for process in processes] == statuses
+    finally:
+        for process in processes:
+            process.kill()

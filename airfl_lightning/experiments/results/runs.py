@@ -20,6 +20,7 @@ from airfl_lightning.experiments.sweep.record import FILE_NAME as SWEEP_FILE
 from airfl_lightning.experiments.sweep.record import Record
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 from airfl_lightning.runs.folder import STATUSES, RunFolder
+from airfl_lightning.runs.metrics import column_name, first_missing_round
 
 ACCURACY = "val/accuracy"
 DIVERGENCES = tuple(f"divergence/{name}" for name in ("measured", "expected", "bound", "bound_paper"))
@@ -90,7 +91,7 @@ class Run:
             if self.state not in ENDED:  # its last line may be half written
                 content = content[: content.rfind(b"\n") + 1]
             content = re.sub(rb",nan(?=[,\r\n])", b",%f" % logged_nan, content)
-            table = pd.read_csv(io.BytesIO(content), dtype=float)
+            table = pd.read_csv(io.BytesIO(content), dtype=float).rename(columns=column_name)
             table.index = table.pop("round").astype(int)
         except (OSError, ValueError, KeyError) as error:
             cause = getattr(error, "strerror", first_line(error))
@@ -202,7 +203,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     elif state == "finished" and rounds < float(run.setting["trainer.max_steps"] or 0):
         state = "stopped early"
     run.state = state
-    if state in ENDED and len(table := _checked_rounds(run, rounds, stated)):
+    if state in ENDED and len(table := _checked_rounds(run, config, rounds, stated)):
         stated = table.ffill().iloc[-1].to_dict() | stated
         if table.index[0] > float(run.setting["trainer.log_every_n_steps"] or 1):
             run.setting = _hashable_setting(config, first_logged_round=int(table.index[0]))
@@ -222,8 +223,10 @@ def _read_task(run: Run, summary: dict[str, Any]) -> None:
     run.failure_score = 1 / classes if run.metric == ACCURACY and classes else worst
 
 
-def _checked_rounds(run: Run, rounds: int, stated: dict[str, float]) -> pd.DataFrame:
+def _checked_rounds(run: Run, config: dict[str, Any], rounds: int, stated: dict[str, float]) -> pd.DataFrame:
     table = run.read_rounds(logged_nan=math.inf)
+    if missing := first_missing_round(table.index, config, rounds - (run.state == "diverged")):
+        raise InputError(f"metrics.csv lacks round {missing}")
     if run.state != "diverged":
         last = rounds if run.state == "finished" else int(np.nan_to_num(stated.get("val/round", rounds), nan=rounds))
         logged = table.get(run.metric, {}).get(last, math.nan)
