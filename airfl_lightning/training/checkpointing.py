@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import nn
 
-from airfl_lightning.base.keys import changed_keys
+from airfl_lightning.base.keys import changed_keys, is_under
 from airfl_lightning.data.standardization import Standardization
-from airfl_lightning.errors import InputError
+from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.training.modes import keep_training
 from airfl_lightning.training.preparation import Parts, Preparation, build
 from airfl_lightning.training.settings import stored_settings
@@ -58,8 +58,12 @@ def check_resumable(checkpoint: Mapping[str, Any]) -> None:
 
 def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any], stage: str | None) -> None:
     """Training refuses other settings, and ``load_from_checkpoint``, whose ``stage`` is None, warns of them."""
+    if stage is None:  # a checkpoint cannot rebuild the optimiser, and predicting needs none
+        settings = {
+            key: settings[key] for key in settings if not is_under(key, "model.optimizer", "model.lr_scheduler")
+        }
     changes = changed_keys(stored_settings(checkpoint), settings)
     if changes and stage == "fit":
         raise InputError(f"The checkpoint was trained with other settings, so these are refused: {changes}")
     if changes and stage is None:
-        warnings.warn(f"The module differs from the one in the checkpoint: {changes}", stacklevel=2)
+        warnings.warn(f"The module differs from the one in the checkpoint: {changes}", ResultWarning, stacklevel=2)

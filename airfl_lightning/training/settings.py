@@ -2,11 +2,13 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from airfl_lightning.base.keys import GROUPS, flatten
@@ -14,6 +16,7 @@ from airfl_lightning.wireless import Rayleigh
 
 _PACKAGE = "airfl_lightning."
 _ARGUMENT_NAMES = {"rule": "threshold"}
+_FACTORIES = ("optimizer", "lr_scheduler")
 _UNKNOWN = object()
 
 
@@ -22,9 +25,32 @@ def describe(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
     Call it before the scheme is prepared, while that holds only its arguments.
     """
-    model = {name: _plain(value) for name, value in arguments.items() if name not in ("optimizer", "lr_scheduler")}
+    model = {name: _plain(value) for name, value in arguments.items() if name not in _FACTORIES}
     model["channel"]["init_args"]["fading"] = _plain(arguments["channel"].fading or Rayleigh())
-    return model
+    return model | _describe_optimization(arguments)
+
+
+def _describe_optimization(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Any function may make the optimiser and its scheduler, so they are read from ones made for a spare weight."""
+    found = {}
+    with suppress(Exception):  # one that needs the real weights stays unknown, and a faulty one is refused later
+        weights = [nn.Parameter(torch.zeros(1, 1))]
+        optimizer = (arguments["optimizer"] or torch.optim.SGD)(weights, arguments["learning_rate"])
+        found["optimizer"] = _made_with(optimizer, {**optimizer.defaults, "lr": _UNKNOWN})
+        if arguments["lr_scheduler"]:
+            scheduler = arguments["lr_scheduler"](optimizer)
+            found["lr_scheduler"] = _made_with(scheduler, vars(scheduler))
+    return found
+
+
+def _made_with(made: object, attributes: Mapping[str, Any]) -> dict[str, Any]:
+    names = [name for name in inspect.signature(type(made)).parameters if name in attributes]
+    values = {name: _plain(attributes[name], is_attribute=True) for name in names}
+    return {"class_path": type(made).__name__, "init_args": _known(values)}
+
+
+def _known(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not _UNKNOWN}
 
 
 def _is_built_in(value: object) -> bool:
@@ -50,8 +76,7 @@ def _arguments(owner: object) -> dict[str, Any]:
     found |= {argument: found.pop(name) for name, argument in _ARGUMENT_NAMES.items() if name in found}
     if _is_built_in(owner) or isinstance(owner, nn.Module):
         found = {name: found[name] for name in inspect.signature(type(owner)).parameters if name in found}
-    described = {name: _plain(value, is_attribute=not _is_built_in(owner)) for name, value in found.items()}
-    return {name: value for name, value in described.items() if value is not _UNKNOWN}
+    return _known({name: _plain(value, is_attribute=not _is_built_in(owner)) for name, value in found.items()})
 
 
 def flat_settings(model: Mapping[str, Any], seed: int) -> dict[str, Any]:
@@ -71,8 +96,7 @@ def stored_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
 
 def rebuildable(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Without the user's own classes, whose arguments are not known for certain, nor a list that holds one."""
-    kept = {name: _built_in_part(value) for name, value in arguments.items()}
-    return {name: value for name, value in kept.items() if value is not _UNKNOWN}
+    return _known({name: _built_in_part(value) for name, value in arguments.items()})
 
 
 def _built_in_part(value: Any) -> Any:
