@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import Enum
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,15 +17,19 @@ from airfl_lightning.config.messages import explain
 from airfl_lightning.errors import InputError
 
 PARSER_OPTIONS: dict[str, Any] = {"parser_mode": "omegaconf+", "exit_on_error": False, "allow_abbrev": False}
+_YAML_STYLE: dict[str, Any] = {"allow_unicode": True, "sort_keys": False}
 
 
 class _Dumper(yaml.SafeDumper):
     """An argument that is annotated as text or a number may have a default of a subtype, which YAML does not know."""
 
+    def represent_subtype(self, value: Any) -> yaml.Node:
+        return self.represent_data(value.value if isinstance(value, Enum) else value.item())
 
-_Dumper.add_multi_representer(Enum, lambda dumper, member: dumper.represent_data(member.value))
-_Dumper.add_multi_representer(np.generic, lambda dumper, number: dumper.represent_data(number.item()))
-set_dumper(PARSER_OPTIONS["parser_mode"], partial(yaml.dump, Dumper=_Dumper, allow_unicode=True, sort_keys=False))
+
+for _subtype in (Enum, np.generic):
+    _Dumper.add_multi_representer(_subtype, _Dumper.represent_subtype)
+set_dumper(PARSER_OPTIONS["parser_mode"], lambda data: yaml.dump(data, Dumper=_Dumper, **_YAML_STYLE))
 
 
 @contextmanager
