@@ -215,6 +215,11 @@ def assert_exact(engine, batches, loss=cross_entropy):
     chunks, close = list(work), partial(torch.testing.assert_close, rtol=1e-9, atol=1e-10)
     close(torch.cat([chunk.rows() for chunk in chunks]), rows)
     close(torch.cat([chunk.squared_norms() for chunk in chunks]), rows.square().sum(1), atol=1e-11)
+    places = torch.arange(1, engine.dimension, 3)
+    close(torch.cat([chunk.entries(places) for chunk in chunks]), rows[:, places])
+    for chunk in chunks:
+        for positions, group in chunk.row_groups(2):
+            close(group, rows[positions])
     for count in (1, 7):
         blocks = torch.arange(engine.dimension) * count // engine.dimension
         weights, total = torch.randn(batches.num_clients, count).double(), torch.zeros_like(rows[0])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.tensors import block_starts, indices_on
+from airfl_lightning.base.tensors import block_starts, exact_arithmetic, indices_on
 
 
 class Part(ABC):
@@ -15,6 +15,11 @@ class Part(ABC):
 
     ``edges`` [S + 1] rise from 0 to n, and cut the entries into S blocks.
     """
+
+    @property
+    @abstractmethod
+    def like(self) -> Tensor:
+        """A tensor [C, ...] with the gradients' device and dtype."""
 
     @abstractmethod
     def squared_norms(self) -> Tensor:
@@ -37,6 +42,14 @@ class Part(ABC):
         """[C, n]."""
 
     @abstractmethod
+    def write_rows(self, clients: slice, out: Tensor) -> None:
+        """Overwrite ``out`` [c, n], which may be some columns of a wider matrix, with c of the clients' gradients."""
+
+    @abstractmethod
+    def write_entries(self, places: Tensor, out: Tensor) -> None:
+        """Overwrite ``out`` [C, k] with the gradients at ``places`` [k]."""
+
+    @abstractmethod
     def plus(self, other: "Part") -> "Part":
         """The sum with the next local step's gradients."""
 
@@ -50,6 +63,10 @@ class DensePart(Part):
 
     def __init__(self, gradients: Tensor) -> None:
         self._rows = gradients.reshape(len(gradients), -1)
+
+    @property
+    def like(self) -> Tensor:
+        return self._rows
 
     def squared_norms(self) -> Tensor:
         # `sum` adds pairwise; `vector_norm` and `index_add` lose digits over a million float32 entries.
@@ -71,6 +88,12 @@ class DensePart(Part):
     def rows(self) -> Tensor:
         return self._rows
 
+    def write_rows(self, clients: slice, out: Tensor) -> None:
+        out.copy_(self._rows[clients])
+
+    def write_entries(self, places: Tensor, out: Tensor) -> None:
+        torch.gather(self._rows, 1, places.expand(len(out), -1), out=out)
+
     def plus(self, other: Part) -> Part:
         return DensePart(self._rows + other.rows())
 
@@ -82,7 +105,7 @@ class ClientGradients:
 
     Args:
         clients: The clients' positions in the round.
-        parts: Each part with the entries that it covers. All other entries are zero.
+        parts: Each part with the entries that it covers, in rising order. All other entries are zero.
         dimension: d.
     """
 
@@ -124,14 +147,43 @@ class ClientGradients:
 
     def rows(self) -> Tensor:
         """The gradients themselves, [C, d]."""
-        pieces = [(entries, part.rows()) for entries, part in self._parts]
-        first = pieces[0][1]
-        if first.shape[1] == self._dimension:
-            return first
-        rows = first.new_zeros((len(first), self._dimension))
-        for entries, piece in pieces:
-            rows[:, entries] = piece
-        return rows
+        entries, part = self._parts[0]
+        if entries == slice(0, self._dimension):
+            return part.rows()
+        return next(self.row_groups(len(part.like)))[1]
+
+    def row_groups(self, count: int) -> Iterator[tuple[slice, Tensor]]:
+        """The positions in the round and the gradients [c, d] of ``count`` clients at a time; the last may be fewer.
+
+        All groups share one buffer. The caller may change a group, and must copy what it wants to keep.
+        """
+        like, first = self._parts[0][1].like, self.clients.start or 0
+        buffer = like.new_empty((min(count, len(like)), self._dimension))
+        for start in range(0, len(like), count):
+            rows = buffer[: len(like) - start]
+            self._write_rows(slice(start, start + len(rows)), rows)
+            yield slice(first + start, first + start + len(rows)), rows
+
+    def entries(self, places: np.ndarray | Tensor) -> Tensor:
+        """The gradients at k rising ``places``, as a new tensor [C, k]. Places on the host spare a wait for a GPU."""
+        like = self._parts[0][1].like
+        places = places.cpu().numpy() if isinstance(places, Tensor) else places
+        values = like.new_zeros((len(like), len(places)))
+        with exact_arithmetic(like.device):
+            for entries, part in self._parts:
+                start, stop = np.searchsorted(places, (entries.start, entries.stop))
+                if start < stop:
+                    part.write_entries(indices_on(places[start:stop] - entries.start, like), values[:, start:stop])
+        return values
+
+    def _write_rows(self, clients: slice, rows: Tensor) -> None:
+        written = 0
+        with exact_arithmetic(rows.device):
+            for entries, part in self._parts:
+                rows[:, written : entries.start].zero_()
+                part.write_rows(clients, rows[:, entries])
+                written = entries.stop
+            rows[:, written:].zero_()
 
     def _cut(self, num_blocks: int) -> Iterator[tuple[slice, Part, slice, np.ndarray]]:
         """Each part with its entries, the blocks that they touch, and those blocks' edges within the part."""

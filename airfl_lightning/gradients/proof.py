@@ -85,13 +85,16 @@ def _twin(engine: Engine, network: nn.Module, kind: type[Engine] | None = None) 
 def _compare(engine: Engine, batches: ClientBatches, clients: range, tolerance: float) -> None:
     """Each client's norm, and sums with random weights, whole and by block, in which no wrong entry can cancel."""
     weights = torch.randn(len(clients), min(_PROBE_BLOCKS, engine.dimension)).to(engine.like)
-    results = []
+    places, results = np.arange(0, engine.dimension, 7), []
     for candidate in (engine, _twin(engine, engine.network, LoopEngine)):
-        totals, norms = engine.like.new_zeros((2, engine.dimension)), []
+        totals, norms = engine.like.new_zeros((4, engine.dimension)), []
         work = ClientWork(candidate, batches, clients, _PROBE_LEARNING_RATE)
         for chunk in work:
             chunk.add_weighted_sum(weights[chunk.clients, 0], totals[0])
             chunk.add_weighted_sum(weights[chunk.clients], totals[1])
+            for positions, rows in chunk.row_groups(2):
+                totals[2] += weights[positions, 0] @ rows
+            totals[3, ::7] += weights[chunk.clients, 0] @ chunk.entries(places)
             norms.append(torch.column_stack([chunk.squared_norms(), chunk.block_squared_norms(weights.shape[1])]))
         results.append([torch.cat(norms), work.statistics_change, *totals.split(engine.sizes, dim=1)])
     scale = totals[0].norm()

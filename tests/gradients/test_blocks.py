@@ -1,4 +1,4 @@
-"""Norms and sums by block, for each form of a part, against the gradients written out."""
+"""Norms and sums by block, entries and rows, for each form of a part, against the gradients written out."""
 
 import pytest
 import torch
@@ -40,6 +40,8 @@ def test_blocks_may_end_anywhere(fan_in, fan_out, unused, num_blocks):
         expected = torch.zeros_like(weights).index_add(1, blocks, rows.square())
         torch.testing.assert_close(chunk.block_squared_norms(num_blocks), expected)
         torch.testing.assert_close(chunk.rows(), rows)
+        places = torch.randperm(dimension)[: num_blocks - 1].sort().values
+        torch.testing.assert_close(chunk.entries(places.numpy()), rows[:, places])
 
 
 @pytest.mark.slow
@@ -56,6 +58,27 @@ def test_a_wide_layer_is_formed_for_a_few_clients_at_a_time(most_kept, monkeypat
             chunk.add_weighted_sum(weights, total)
         torch.testing.assert_close(*totals)
         torch.testing.assert_close(factored.block_squared_norms(num_blocks), dense.block_squared_norms(num_blocks))
+    places = torch.arange(3, 200_000, 11)
+    torch.testing.assert_close(factored.entries(places), dense.rows()[:, places])
+
+
+@pytest.mark.parametrize(("count", "sizes"), [(2, [2, 2, 1]), (9, [5])])
+def test_groups_of_rows_share_one_buffer_that_the_caller_may_spoil(count, sizes):
+    torch.manual_seed(0)
+    a, z, ids = torch.randn(5, 2, 4), torch.randn(5, 2, 3), torch.randint(4, (5, 2))
+    parts = [(slice(1, 13), FactoredWeight(a, z)), (slice(15, 27), LookedUpRows(ids, z, 4))]
+    rows = torch.zeros(5, 30)
+    rows[:, 1:13], rows[:, 15:27] = (z.mT @ a).flatten(1), (torch.eye(4)[ids].mT @ z).flatten(1)
+    for chunk, first in ((ClientGradients(slice(4, 9), parts, 30), 4), (DenseGradients(slice(None), rows), 0)):
+        seen, buffers = [], set()
+        with torch.autocast("cpu", torch.bfloat16):
+            for positions, group in chunk.row_groups(count):
+                assert positions == slice(first + sum(map(len, seen)), first + sum(map(len, seen)) + len(group))
+                seen.append(group.clone())
+                buffers.add(group.fill_(torch.nan).data_ptr())
+            torch.testing.assert_close(chunk.entries(torch.arange(30)), rows)
+        assert (list(map(len, seen)), len(buffers)) == (sizes, 1)
+        torch.testing.assert_close(torch.cat(seen), rows)
 
 
 def test_float32_keeps_its_digits_over_long_blocks():

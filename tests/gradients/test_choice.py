@@ -69,6 +69,8 @@ def test_other_random_layers_run_one_client_at_a_time():
     [
         ("layers.linear.FactoredWeight.plus", lambda self, other: other, "linear"),
         ("layers.linear.FactoredWeight.add_block_weighted_sum", lambda *_: None, "linear"),
+        ("layers.linear.FactoredWeight.write_entries", lambda *_: None, "linear"),
+        ("layers.embedding.LookedUpRows.write_rows", lambda self, clients, out: out.zero_(), "embedding"),
         ("layers.embedding.LookedUpRows.look_up", lambda self, ids: torch.zeros(*ids.shape, 4), "embedding"),
         ("streams.ClientStreams.for_each", lambda *_: None, "dropout"),
         ("joint.JointPass.tracks", lambda *_: False, "batch norm"),

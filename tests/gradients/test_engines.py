@@ -157,6 +157,8 @@ def test_no_layer_of_the_fast_path_reads_a_value(block, monkeypatch):
     work = ClientWork(engine, batches, range(3), 0.1)
     (chunk,) = work
     chunk.add_weighted_sum(chunk.block_squared_norms(7), engine.like.new_zeros(engine.dimension))
+    assert chunk.entries(torch.arange(0, engine.dimension, 3)).is_meta
+    assert all(rows.is_meta for _, rows in chunk.row_groups(2))
     assert work.finish(lambda tensor: tensor).is_meta
 
 

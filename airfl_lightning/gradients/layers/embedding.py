@@ -28,10 +28,13 @@ class LookedUpRows(Part):
         self.gradients = torch.zeros_like(gradients).scatter_add_(1, places, gradients)
         self._table_size = table_size
 
+    @property
+    def like(self) -> Tensor:
+        return self.gradients
+
     def look_up(self, ids: Tensor) -> Tensor:
         """Each client's gradient in the rows ``ids`` [C, n], as [C, n, width]."""
-        places = torch.searchsorted(self.ids, ids.long().contiguous()).clamp_(max=self.ids.shape[1] - 1)
-        is_found = self.ids.gather(1, places) == ids
+        places, is_found = self._find(ids)
         return self.gradients.take_along_dim(places[:, :, None], dim=1) * is_found[:, :, None]
 
     def plus(self, other: Part) -> Part:
@@ -54,8 +57,23 @@ class LookedUpRows(Part):
 
     def rows(self) -> Tensor:
         count, _, width = self.gradients.shape
-        tables = self.gradients.new_zeros((count, self._table_size, width))
-        return tables.scatter_add_(1, self.ids[:, :, None].expand_as(self.gradients), self.gradients).flatten(1)
+        rows = self.gradients.new_empty((count, self._table_size * width))
+        self.write_rows(slice(None), rows)
+        return rows
+
+    def write_rows(self, clients: slice, out: Tensor) -> None:
+        gradients, tables = self.gradients[clients], out.view(len(out), self._table_size, -1)
+        tables.zero_().scatter_add_(1, self.ids[clients, :, None].expand_as(gradients), gradients)
+
+    def write_entries(self, places: Tensor, out: Tensor) -> None:
+        width = self.gradients.shape[2]
+        kept, is_found = self._find((places // width).expand(len(out), -1))
+        torch.mul(self.gradients.flatten(1).gather(1, kept * width + places % width), is_found, out=out)
+
+    def _find(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """Where each client keeps the rows ``ids`` [C, n], and whether it has them at all."""
+        places = torch.searchsorted(self.ids, ids.long().contiguous()).clamp_(max=self.ids.shape[1] - 1)
+        return places, self.ids.gather(1, places) == ids
 
     def _add(self, gradients: Tensor, total: Tensor) -> None:
         total.view(self._table_size, -1).index_add_(0, self.ids.flatten(), gradients.flatten(0, 1))

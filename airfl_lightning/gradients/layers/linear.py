@@ -36,6 +36,10 @@ class FactoredWeight(Part):
     _room: list[Tensor] | None = None
     _cut: CutWeight | None = None
 
+    @property
+    def like(self) -> Tensor:
+        return self.inputs
+
     def squared_norms(self) -> Tensor:
         a, z = self.inputs, self.output_gradients
         # Rounding can take the sum below zero when a client's samples cancel each other.
@@ -60,6 +64,15 @@ class FactoredWeight(Part):
 
     def rows(self) -> Tensor:
         return torch.bmm(self.output_gradients.mT, self.inputs).flatten(1)
+
+    def write_rows(self, clients: slice, out: Tensor) -> None:
+        a, z = self.inputs[clients], self.output_gradients[clients]
+        torch.bmm(z.mT, a, out=out.view(len(out), z.shape[2], a.shape[2]))
+
+    def write_entries(self, places: Tensor, out: Tensor) -> None:
+        # Gathering the factors' columns instead is faster only for less than about 2% of the entries.
+        for clients, formed in formed_in_groups(self.inputs, self.output_gradients):
+            DensePart(formed).write_entries(places, out[clients])
 
     def plus(self, other: Part) -> Part:
         if not isinstance(other, FactoredWeight):
