@@ -179,20 +179,22 @@ def cross_entropy(outputs, targets):
     return F.cross_entropy(outputs, targets, reduction="none")
 
 
-def train_clients(network, batches, local_steps=1, loss=cross_entropy):
+def train_clients(network, batches, local_steps=1, loss=cross_entropy, proximal=0.0):
     """Each client's sum of gradients [K, d], its first loss [K], and its network after its steps."""
     rows, losses, networks = [], [], []
     for position, number in enumerate(batches.clients):
         client = copy.deepcopy(network)
         trainable = [parameter for parameter in client.parameters() if parameter.requires_grad]
+        shared = [parameter.detach().clone() for parameter in trainable]
         optimizer, row = torch.optim.SGD(trainable, LEARNING_RATE), 0
         torch.default_generator.manual_seed(torch_seed(0, Purpose.DROPOUT, batches.round_index, int(number)))
         for step in range(local_steps):
             inputs, targets = batches.take(position, step)
             client.zero_grad()
             losses.append(loss(client(inputs), targets).mean())
-            losses[-1].backward()
-            row = row + torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in trainable])
+            distance = sum((own - start).square().sum() for own, start in zip(trainable, shared, strict=True))
+            (losses[-1] + proximal / 2 * distance).backward()
+            row = row + torch.cat([p.grad.flatten() for p in trainable])
             optimizer.step()
         rows.append(row)
         networks.append(client)
@@ -210,7 +212,7 @@ def engine_rows(engine, batches, clients=None):
 
 def assert_exact(engine, batches, loss=cross_entropy):
     """All that a round asks of an engine."""
-    rows, losses, clients = train_clients(engine.network, batches, engine.local_steps, loss)
+    rows, losses, clients = train_clients(engine.network, batches, engine.local_steps, loss, engine.proximal)
     work = ClientWork(engine, batches, range(batches.num_clients), LEARNING_RATE)
     chunks, close = list(work), partial(torch.testing.assert_close, rtol=1e-9, atol=1e-10)
     close(torch.cat([chunk.rows() for chunk in chunks]), rows)

@@ -53,6 +53,10 @@ class Part(ABC):
     def plus(self, other: "Part") -> "Part":
         """The sum with the next local step's gradients."""
 
+    @abstractmethod
+    def times(self, factor: float) -> "Part":
+        """The scaled gradients. Like ``plus``, it may reuse this part's memory."""
+
     def finished(self) -> "Part":
         """The form in which norms and sums are cheapest, once no local step follows."""
         return self
@@ -96,6 +100,9 @@ class DensePart(Part):
 
     def plus(self, other: Part) -> Part:
         return DensePart(self._rows + other.rows())
+
+    def times(self, factor: float) -> Part:
+        return DensePart(factor * self._rows)
 
 
 class ClientGradients:

@@ -43,6 +43,7 @@ class Engine(ABC):
         local_steps: SGD steps for each client and round.
         is_random: Whether the network draws random numbers. Each client then draws from a stream of its own,
             so that no result depends on how clients are chunked or shared among processes.
+        proximal: FedProx's μ, which pulls a client's local steps back to the shared weights.
 
     Attributes:
         parameters: The trainable parameters, by name. In this order they make up the d entries of a gradient.
@@ -64,12 +65,14 @@ class Engine(ABC):
         seed: int = 0,
         local_steps: int = 1,
         is_random: bool = False,
+        proximal: float = 0.0,
     ) -> None:
         self.network = network
         self.loss = loss
         self.seed = seed
         self.local_steps = local_steps
         self.is_random = is_random
+        self.proximal = proximal
         self.parameters = {name: p for name, p in network.named_parameters() if p.requires_grad}
         self.sizes = [parameter.numel() for parameter in self.parameters.values()]
         self.dimension = sum(self.sizes)
@@ -97,7 +100,7 @@ class Engine(ABC):
         return {name: self.network.get_buffer(name) for name in self._buffer_names}
 
     def local_sgd(self, learning_rate: float) -> LocalSGD:
-        return LocalSGD(self.local_steps, learning_rate)
+        return LocalSGD(self.local_steps, learning_rate, self.proximal)
 
     def client_seed(self, batches: ClientBatches, position: int) -> int:
         return torch_seed(self.seed, Purpose.DROPOUT, batches.round_index, int(batches.clients[position]))

@@ -16,13 +16,17 @@ Differentiate = Callable[[Tensor, Tensor], tuple[dict[str, Part], Tensor]]
 class LocalSGD:
     """C clients on their way from the shared weights w. Client k stands at w − η s_k, and in the end sends s_k.
 
+    FedProx adds μ (w_k − w) = −ημ s_k to each gradient, so a step is s ← (1 − ημ) s + gradient.
+
     Attributes:
         learning_rate: η.
+        proximal: μ.
         sums: s, the sum of the steps so far, by parameter. It lacks those that have had no gradient yet.
     """
 
     steps: int
     learning_rate: float
+    proximal: float
     sums: dict[str, Part] = field(default_factory=dict)
 
     def run(self, take: Callable[[int], tuple[Tensor, Tensor]], differentiate: Differentiate) -> Tensor:
@@ -43,6 +47,8 @@ class LocalSGD:
         return own.sub(self.sums[name].rows().view_as(own), alpha=self.learning_rate)
 
     def _add(self, gradients: dict[str, Part]) -> None:
+        if self.proximal:
+            self.sums = {name: part.times(1 - self.learning_rate * self.proximal) for name, part in self.sums.items()}
         while gradients:  # which frees each once it is added
             name, part = gradients.popitem()
             self.sums[name] = self.sums[name].plus(part) if name in self.sums else part

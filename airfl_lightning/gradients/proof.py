@@ -75,7 +75,12 @@ def _shaken_copy(network: nn.Module) -> nn.Module:
 def _twin(engine: Engine, network: nn.Module, kind: type[Engine] | None = None) -> Engine:
     steps = min(engine.local_steps, _PROBE_STEPS)
     twin = (kind or type(engine))(
-        network, loss=engine.loss, seed=engine.seed, is_random=engine.is_random, local_steps=steps
+        network,
+        loss=engine.loss,
+        seed=engine.seed,
+        is_random=engine.is_random,
+        local_steps=steps,
+        proximal=10.0 * bool(engine.proximal),
     )
     if kind is None:
         twin.clients_per_chunk = engine.clients_per_chunk

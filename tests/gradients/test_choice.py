@@ -69,6 +69,7 @@ def test_other_random_layers_run_one_client_at_a_time():
     [
         ("layers.linear.FactoredWeight.plus", lambda self, other: other, "linear"),
         ("layers.linear.FactoredWeight.add_block_weighted_sum", lambda *_: None, "linear"),
+        ("layers.linear.FactoredWeight.times", lambda self, factor: self, "linear"),
         ("layers.linear.FactoredWeight.write_entries", lambda *_: None, "linear"),
         ("layers.embedding.LookedUpRows.write_rows", lambda self, clients, out: out.zero_(), "embedding"),
         ("layers.embedding.LookedUpRows.look_up", lambda self, ids: torch.zeros(*ids.shape, 4), "embedding"),
@@ -78,7 +79,8 @@ def test_other_random_layers_run_one_client_at_a_time():
 )
 def test_the_proof_notices_a_broken_fast_path(target, fault, block, monkeypatch):
     monkeypatch.setattr(f"airfl_lightning.gradients.{target}", fault)
-    engine = select_engine("auto", build(BLOCKS[block]), Batches(3, 2), 3, **options_for(block, local_steps=3))
+    options = options_for(block, local_steps=3) | {"proximal": 1e-9}
+    engine = select_engine("auto", build(BLOCKS[block]), Batches(3, 2), 3, **options)
     assert "differ from plain autograd's" in engine.remark
 
 

@@ -8,6 +8,7 @@ from generated_networks import (
     BLOCKS,
     ENGINES,
     FACTORABLE,
+    LEARNING_RATE,
     OTHERS,
     Apply,
     Batches,
@@ -72,12 +73,24 @@ def test_integer_inputs_real_targets_and_any_loss(name, local_steps):
     assert_exact(select_engine(name, network, batches, 4, loss=loss, local_steps=local_steps), batches, loss)
 
 
-def test_local_steps_stay_exact_while_the_factors_of_a_wide_layer_pile_up():
+@pytest.mark.parametrize("proximal", [0, 3, 1 / LEARNING_RATE])
+def test_local_steps_stay_exact_while_the_factors_of_a_wide_layer_pile_up(proximal):
     network, batches = (
         nn.Sequential(nn.Flatten(), linear(200), nn.Tanh(), nn.Linear(200, 3)),
         Batches(3, 16, shape=(200,)),
     )
-    assert_exact(select_engine("factored", network.double(), batches, 3, local_steps=5), batches)
+    assert_exact(select_engine("factored", network.double(), batches, 3, local_steps=5, proximal=proximal), batches)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ENGINES)
+def test_the_proximal_term_reaches_every_kind_of_layer(name):
+    def side_by_side():  # autograd gives both layers one tensor as their gradient
+        return Apply(lambda x, a, b: a(x) + b(x), linear(), linear())
+
+    blocks = ["convolution", "layer norm", "batch norm", "embedding", "unused", "dropout"]
+    network, batches = build(side_by_side, *(BLOCKS[block] for block in blocks)), Batches(3, 3)
+    assert_exact(select_engine(name, network, batches, 3, proximal=2.0, **options_for(*blocks, local_steps=5)), batches)
 
 
 @pytest.mark.parametrize(("block", "plain"), [(registered_twice, "called twice"), ("checkpointed", "linear")])

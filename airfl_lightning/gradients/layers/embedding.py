@@ -42,6 +42,10 @@ class LookedUpRows(Part):
         ids, gradients = torch.cat([self.ids, other.ids], 1), torch.cat([self.gradients, other.gradients], 1)
         return LookedUpRows(ids, gradients, self._table_size)
 
+    def times(self, factor: float) -> Part:
+        self.gradients.mul_(factor)
+        return self
+
     def squared_norms(self) -> Tensor:
         return self.gradients.square().sum((1, 2))
 

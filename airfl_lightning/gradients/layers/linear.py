@@ -87,6 +87,11 @@ class FactoredWeight(Part):
         room[0][:, start:stop], room[1][:, start:stop] = other.inputs, other.output_gradients
         return FactoredWeight(room[0][:, :stop], room[1][:, :stop], self.final_rows, room).in_smaller_form()
 
+    def times(self, factor: float) -> Part:
+        if self._room is None:  # the memory is autograd's, and another layer may have the same gradient
+            return FactoredWeight(self.inputs, factor * self.output_gradients, self.final_rows)
+        return FactoredWeight(self.inputs, self.output_gradients.mul_(factor), self.final_rows, self._room)
+
     def in_smaller_form(self) -> Part:
         _, rows, fan_in = self.inputs.shape
         return DensePart(self.rows()) if rows > _break_even_rows(fan_in, self.output_gradients.shape[2]) else self
