@@ -59,6 +59,7 @@ class AirFLModule(pl.LightningModule):
         initial_weights: A state_dict file or a checkpoint, from which the network starts.
         frozen: Names of layers or parameters that are not trained; * stands for any text.
         chunk_memory_mb: The most memory for the clients that are computed together. Lower it if memory runs out.
+        proximal: FedProx's μ: each local step adds μ (w_k − w) to its gradient.
 
     Attributes:
         reception: The latest round's outcome, for callbacks.
@@ -85,6 +86,7 @@ class AirFLModule(pl.LightningModule):
         initial_weights: str | None = None,
         frozen: list[str] | None = None,
         chunk_memory_mb: float | None = None,
+        proximal: float = 0.0,
     ) -> None:
         super().__init__()
         network, channel, power, scheme, task = map(settings.rebuild, (network, channel, power, scheme, task))
@@ -95,6 +97,7 @@ class AirFLModule(pl.LightningModule):
         self.aircomp = AirComp(channel, power, scheme, self.seed)
         self.learning_rate = Range(1e-12, 1e12).check("model.learning_rate", learning_rate)
         self.local_steps = Range(1, 10_000).check_whole("model.local_steps", local_steps)
+        self.proximal = Range(0, 1e12).check("model.proximal", proximal)
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
         self.is_logged_round = False
         self.standardization: Standardization | None = None
@@ -112,6 +115,7 @@ class AirFLModule(pl.LightningModule):
             "optimizer": optimizer,
             "lr_scheduler": lr_scheduler,
             "local_steps": self.local_steps,
+            "proximal": self.proximal,
             "frozen": [frozen] if isinstance(frozen, str) else frozen,
         }
         self._described = settings.describe(self._arguments)
@@ -289,6 +293,7 @@ class AirFLModule(pl.LightningModule):
             aircomp=self.aircomp,
             seed=self.seed,
             local_steps=self.local_steps,
+            proximal=self.proximal,
             gradients=self._resumed_engine or self.gradients,
             frozen=self._arguments["frozen"] or (),
             chunk_memory_mb=self._chunk_memory_mb,

@@ -75,6 +75,7 @@ KEYS = {
     "model.optimizer": Key(),
     "model.lr_scheduler": Key(),
     "model.local_steps": Key(),
+    "model.proximal": Key(formerly=0.0),
     "model.gradients": Key(is_caseless=True),
     "model.chunk_memory_mb": Key("placement", formerly=None),
     "model.channel.assumed_rho": Key(formerly=None, is_radio=True),

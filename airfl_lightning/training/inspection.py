@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.base.user_errors import quote
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.errors import InputError, ResultWarning, first_line
 from airfl_lightning.tasks import Task
 from airfl_lightning.training.evaluation import Evaluation
 
@@ -20,6 +20,10 @@ _KEEP_INTEGERS = "If the inputs are ids, set data.standardize to none"
 def _refusal(part: nn.Module | Task, reason: str) -> InputError:
     key = "task" if isinstance(part, Task) else "network"
     return InputError(f"model.{key} = {type(part).__name__} is refused: {reason}")
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, ResultWarning, stacklevel=2)
 
 
 @contextmanager
@@ -138,6 +142,14 @@ def check_statistics_move(network: nn.Module) -> None:
             )
 
 
+def warn_of_idle_proximal(proximal: float, local_steps: int) -> None:
+    if proximal and local_steps == 1:
+        _warn(
+            f"model.proximal = {proximal:g} has no effect, because a client's first step starts at the shared "
+            "weights. Set model.local_steps to 2 or more."
+        )
+
+
 def _embeddings(network: nn.Module) -> list[nn.Module]:
     return [layer for layer in network.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
 
@@ -159,7 +171,4 @@ def warn_of_rescaled_ids(network: nn.Module, inputs: Tensor) -> None:
         for hook in hooks:
             hook.remove()
     if lookups[0] != lookups[1]:
-        warnings.warn(
-            f"The network looks its inputs up in an embedding, but they were standardised. {_KEEP_INTEGERS}.",
-            stacklevel=1,
-        )
+        _warn(f"The network looks its inputs up in an embedding, but they were standardised. {_KEEP_INTEGERS}.")

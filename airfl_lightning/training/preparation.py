@@ -37,6 +37,7 @@ class Parts:
     aircomp: AirComp
     seed: int
     local_steps: int
+    proximal: float
     gradients: str
     frozen: Sequence[str]
     chunk_memory_mb: float | None
@@ -133,6 +134,7 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
     network, engine, device_type = parts.network, earlier.engine, trainer.strategy.root_device.type
     probe = data.sampler.draw(0, parts.local_steps)
     inspection.check_statistics_move(network)
+    inspection.warn_of_idle_proximal(parts.proximal, parts.local_steps)
     with torch.inference_mode(False), torch.enable_grad():
         _, is_random = inspection.inspect_network(
             network, parts.task, _training_batch(data), data.data.num_outputs, maintained_buffers(network)
@@ -141,6 +143,7 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
             "loss": parts.task.loss,
             "seed": parts.seed,
             "local_steps": parts.local_steps,
+            "proximal": parts.proximal,
             "is_random": is_random,
             "needs_rows": parts.aircomp.needs_rows,
             "chunk_memory_mb": parts.chunk_memory_mb,
