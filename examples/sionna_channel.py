@@ -26,11 +26,9 @@ def channel_model(options: argparse.Namespace, clients: int) -> ChannelModel:
         "model": profile,
         "delay_spread": options.delay_spread_s,
         "carrier_frequency": options.carrier_hz,
-        "min_speed": options.speed_m_s,
-        "max_speed": options.speed_m_s,
     }
     if family == "TDL":
-        return TDL(**shared, num_rx_ant=options.antennas)
+        return TDL(**shared, min_speed=options.speed_m_s, max_speed=options.speed_m_s, num_rx_ant=options.antennas)
 
     def line_array(antennas: int) -> AntennaArray:
         return AntennaArray(1, antennas, "single", "V", "omni", options.carrier_hz)
@@ -38,11 +36,15 @@ def channel_model(options: argparse.Namespace, clients: int) -> ChannelModel:
     # A CDL profile fixes its angles. Turning the server's array gives each client a direction of its own.
     orientations = np.zeros((clients, 3))
     orientations[:, 0] = config.np_rng.uniform(-math.pi, math.pi, clients)
+    # Sionna would draw a direction in space, and so let clients climb and dive.
+    headings = config.np_rng.uniform(-math.pi, math.pi, clients)
+    velocities_m_s = options.speed_m_s * np.column_stack([np.cos(headings), np.sin(headings), np.zeros(clients)])
     return CDL(
         **shared,
         ut_array=line_array(1),
         bs_array=line_array(options.antennas),
         bs_orientation=torch.from_numpy(orientations),
+        ut_velocity=torch.from_numpy(velocities_m_s),
         direction="uplink",
     )
 
@@ -59,6 +61,8 @@ def record(options: argparse.Namespace) -> np.ndarray:
         paths, delays_s = channel_model(options, clients)(clients, options.rounds, 1 / options.round_s)
         # Sionna's axes: batch, receiver, its antennas, transmitter, its antennas, time, sub-carrier.
         response = cir_to_ofdm_channel(frequencies_hz, paths, delays_s)[:, 0, :, 0, 0]
+        if options.model.startswith("CDL"):  # whose line of sight has one phase, as if all were equally far away
+            response *= torch.from_numpy(np.exp(1j * config.np_rng.uniform(-math.pi, math.pi, (clients, 1, 1, 1))))
         parts.append(response.permute(2, 0, 3, 1).numpy().astype(np.complex64))
     return np.concatenate(parts, axis=1)
 

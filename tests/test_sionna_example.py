@@ -57,6 +57,22 @@ def test_each_axis_varies_as_its_physics_says(record):
     assert_correlation(fading[..., 1:], fading[..., :-1], 0)
 
 
+def test_under_cdl_clients_move_along_the_ground(record):
+    fading = record("cdl.npz", model="CDL-C", rounds=2, clients=1500, round_s=1e-4)[:, :, 0, 0]
+    # The squared Doppler spread over f_D² is the power-weighted mean of sin²(zenith)/2, from TR 38.901's table 7.7.1-3.
+    # Directions in space would give about 0.5².
+    changes = np.abs((fading[1] - fading[0]) / (2 * np.pi * 3 * 3.5e9 / 299_792_458 * 1e-4)) ** 2
+    residuals = changes - 0.67**2 * np.abs(fading[0]) ** 2
+    assert abs(residuals.mean()) < 4 * residuals.std() / math.sqrt(len(residuals)) < 0.1
+
+
+@pytest.mark.parametrize("model", ["CDL-D", "CDL-E", "TDL-D"])
+def test_each_client_has_a_line_of_sight_with_a_phase_of_its_own(record, model):
+    fading = record("sight.npz", model=model, rounds=1, clients=200)
+    assert abs(fading.mean()) < 4 / math.sqrt(200)
+    assert np.abs(fading).std() < 0.3  # Rayleigh fading has 0.46
+
+
 def test_the_seed_decides_the_file_and_no_file_is_overwritten(record, capsys):
     first, again, other = (record(f"{index}.npz", rounds=3, seed=seed) for index, seed in enumerate((1, 1, 2)))
     assert np.array_equal(first, again)
