@@ -6,6 +6,7 @@ from radio_settings import GRADIENTS, accepts, complex_normals, make_layer
 from support import SCHEMES
 
 from airfl_lightning import InputError
+from airfl_lightning.errors import ResultWarning
 from airfl_lightning.wireless import Channel, Recorded
 
 TRUE = complex_normals(0, 40, 5)
@@ -95,4 +96,47 @@ def test_a_mean_power_that_chance_does_not_explain_gets_a_warning():
         make_layer("TruncatedInversion", fading=saved(true=harmless))
     # An estimate of least mean squared error, left at its own power ρ².
     with pytest.warns(UserWarning, match=r"`estimates` in channel.npz has the mean power 0\.8.*-0\.9 dB"):
-        make_layer("TruncatedInversion", fading=saved(true=true, estimates=0.9 * true))
+        make_layer("TruncatedInversion", rho=1, fading=saved(true=true, estimates=0.9 * true))
+
+
+def slow_fading(seed, rounds, clients, correlation):
+    fading = complex_normals(seed, rounds, clients)
+    for row in range(1, rounds):
+        fading[row] = correlation * fading[row - 1] + np.sqrt(1 - correlation**2) * fading[row]
+    return fading
+
+
+def place(true, rho=0.9, **others):
+    arrays = {name: array / np.sqrt(np.mean(abs(array) ** 2)) for name, array in {"true": true, **others}.items()}
+    Channel(rho=rho, fading=saved(**arrays)).place(0, true.shape[1])
+
+
+@pytest.mark.parametrize(
+    "fading",
+    [complex_normals(0, 300, 10), 3 + complex_normals(0, 300, 10), slow_fading(0, 2000, 10, 0.9)],
+    ids=["Rayleigh", "Rician", "slow"],
+)
+def test_a_path_loss_that_was_left_in_gets_a_warning(fading):
+    with pytest.warns(ResultWarning, match=r"mean powers in channel.npz differ by 3[456] dB"):
+        place(fading * np.linspace(40, 400, 10) ** -1.75)
+
+
+@pytest.mark.parametrize(
+    ("correlations", "said"),
+    [(0.3, r"0\.(29|3[01]) on average"), ([0.9] * 7 + [0.6, 0.9, 0.9], r"0\.[56]\d with the truth for client 7"), (1, "1.00")],
+)
+def test_estimates_that_are_not_as_good_as_rho_says_get_a_warning(correlations, said):
+    true, correlations = complex_normals(0, 600, 10), np.array(correlations)
+    estimates = correlations * true + np.sqrt(1 - correlations**2) * complex_normals(1, 600, 10)
+    with pytest.warns(ResultWarning, match=f"{said}.*model.channel.rho says 0.90"):
+        place(true, estimates=estimates)
+    with pytest.warns(ResultWarning, match="model.channel.rho"):
+        place(true, estimates=true.conj())
+
+
+@pytest.mark.filterwarnings("error:.*(mean powers|correlation)")
+@pytest.mark.parametrize("rounds", [1, 45, 300])
+@pytest.mark.parametrize("correlation", [0, 0.9, 0.999, 1])
+def test_chance_raises_no_alarm_however_short_or_slow_the_recording(rounds, correlation):
+    true = slow_fading(0, rounds, 200, correlation)
+    place(true, estimates=0.9 * true + np.sqrt(0.19) * complex_normals(1, rounds, 200))

@@ -9,7 +9,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from airfl_lightning.base.checks import suggestion
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.errors import InputError, ResultWarning, first_line
 from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
 
 _NAMES = ("true", "estimates")
@@ -20,7 +20,9 @@ _AXES = (
 )
 # Wide enough for a short recording, and narrow enough to catch a forgotten factor of 2.
 _MEAN_POWERS = 2 / 3, 3 / 2
-_NOTABLE_POWER_ERROR = 0.05
+_NOTABLE_POWER_ERROR = _NOTABLE_CORRELATION_ERROR = 0.05
+# From this many independent fades on, chance does not set two clients' mean powers that far apart.
+_ENOUGH_FADES, _NOTABLE_POWER_RATIO = 20, 10
 
 
 class Recorded(FadingLaw):
@@ -46,6 +48,7 @@ class Recorded(FadingLaw):
             shapes = [list(arrays[name].shape) for name in _NAMES]
             raise self._refusal(f"`true` has the shape {shapes[0]} and `estimates` {shapes[1]}, but they must agree")
         self._arrays = {name: self._checked(name, array) for name, array in arrays.items()}
+        self._check_clients()
         self.period = len(arrays["true"])
         digest = hashlib.sha256()
         for array in self._arrays.values():
@@ -65,9 +68,13 @@ class Recorded(FadingLaw):
         """With recorded estimates, each client's least-squares factor from ĥ to h."""
         if "estimates" not in self._arrays:
             return self.site.rho
-        true, estimates = (array.view(array.real.dtype) for array in self._arrays.values())
-        overlap, power = (np.einsum("tksm,tksm->k", each, estimates, dtype=float) for each in (true, estimates))
+        overlap, power = (self._mean_product(name, "estimates") for name in _NAMES)
         return overlap / np.maximum(power, np.finfo(float).tiny)
+
+    def _mean_product(self, one: str, other: str) -> np.ndarray:
+        """Each client's mean of Re(x y*) for the arrays of these names, [K]."""
+        x, y = (array.view(array.real.dtype) for array in (self._arrays[one], self._arrays[other]))
+        return np.einsum("tksm,tksm->k", x, y, dtype=float) / self._arrays[one][:, 0].size
 
     def _read(self) -> dict[str, np.ndarray]:
         try:
@@ -111,9 +118,50 @@ class Recorded(FadingLaw):
                 f"`{name}` in {self.path} has the mean power {power:.3g}, and is used as it is. Schemes design for 1, "
                 f"so they misjudge it by {10 * math.log10(power):+.1f} dB. Divide it by {math.sqrt(power):.4g}, "
                 "unless that is intended.",
+                ResultWarning,
                 stacklevel=1,
             )
         return array
 
+    def _check_clients(self) -> None:
+        """Only a client that fades often within the file shows its mean power and the quality of its estimates."""
+        fades = _independent_fades(self._arrays["true"][:, :, 0, 0])
+        if not (known := np.flatnonzero(fades >= _ENOUGH_FADES)).size:
+            return
+        powers = self._mean_product("true", "true")[known]
+        if (ratio := powers.max() / powers.min()) > _NOTABLE_POWER_RATIO:
+            warnings.warn(
+                f"The clients' mean powers in {self.path} differ by {10 * math.log10(ratio):.0f} dB, as if it held the "
+                "path loss, which the run applies on top. Scale each client to the mean power 1, and give the "
+                "distances in model.channel.",
+                ResultWarning,
+                stacklevel=1,
+            )
+        if "estimates" not in self._arrays:
+            return
+        scale = np.sqrt(powers * self._mean_product("estimates", "estimates")[known]).clip(np.finfo(float).tiny)
+        found, stated = self._mean_product("true", "estimates")[known] / scale, self.site.rho[known]
+        standard_errors = (1 - np.minimum(found**2, stated**2)) / np.sqrt(2 * fades[known])
+        excess = np.abs(found - stated) - np.maximum(_NOTABLE_CORRELATION_ERROR, 5 * standard_errors)
+        if excess[worst := excess.argmax()] > 0:
+            warnings.warn(
+                f"The estimates in {self.path} have the correlation {found[worst]:.2f} with the truth for client "
+                f"{known[worst]}, and {found.mean():.2f} on average, but model.channel.rho says {stated[worst]:.2f}. "
+                "Set it to the file's. To design for another value on purpose, use model.channel.assumed_rho.",
+                ResultWarning,
+                stacklevel=1,
+            )
+
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"model.channel.fading.path = {self.path} is refused: {reason}")
+
+
+def _independent_fades(true: np.ndarray) -> np.ndarray:
+    """Roughly how many independent values each client's power takes over the rounds, [K] from [T, K].
+
+    That is the number of frequencies over which its changes spread, and 0 if it hardly changes.
+    """
+    powers = np.square(np.abs(true), dtype=float)
+    spectrum = np.abs(np.fft.fft(powers - powers.mean(0), axis=0)) ** 2
+    spread = spectrum.sum(0) ** 2 / np.square(spectrum).sum(0).clip(np.finfo(float).tiny)
+    return np.where(powers.std(0) > 0.03 * powers.mean(0), spread, 0)
