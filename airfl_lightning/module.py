@@ -23,6 +23,7 @@ from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.choice import ENGINE_NAMES
 from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.gradients.probing import place
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
 from airfl_lightning.tasks import Classification, Task
@@ -203,6 +204,7 @@ class AirFLModule(pl.LightningModule):
         self._modes = None
 
     def on_validation_start(self) -> None:
+        place(self.task, self.device)
         self._evaluation = Evaluation(self.task, self.preparation.data_shape["num_classes"], self.device)
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
@@ -318,6 +320,7 @@ class AirFLModule(pl.LightningModule):
     def on_fit_start(self) -> None:
         sampler = self.trainer.datamodule.sampler  # type: ignore[attr-defined]
         sampler.place(self.device, self.engine.like.dtype)
+        place(self.task, self.device)
         self._select = schedule(sampler, self.local_steps, self.aircomp.uplink, self.engine.like)
 
     def configure_optimizers(self) -> Any:

@@ -21,7 +21,7 @@ from airfl_lightning.gradients.refusal import InexactError, refusing
 from airfl_lightning.gradients.statistics import ClientStatistics
 from airfl_lightning.gradients.streams import ClientStreams
 
-_READS_VALUES = {
+READS_VALUES = {
     Tensor.__bool__,
     Tensor.__float__,
     Tensor.__int__,
@@ -51,7 +51,7 @@ class _ThroughTable(TorchFunctionMode):
 
     def _check_reads_no_value(self, func: Callable[..., Any], args: Any) -> None:
         # BatchNorm with `momentum=None` reads its count of batches, which is the same for all clients.
-        if func in _READS_VALUES and not (func is Tensor.__float__ and self._joint.tracks(args[0])):
+        if func in READS_VALUES and not (func is Tensor.__float__ and self._joint.tracks(args[0])):
             raise InexactError("it reads a tensor's value in Python, so one client may steer another")
 
 

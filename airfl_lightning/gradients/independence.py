@@ -31,7 +31,11 @@ def check_independence(engine: FactoredEngine, batches: ClientBatches, count: in
         if engine.is_random and not torch.equal(seen.generator_state, idle):
             raise InexactError(STRAY_DRAW, layer=seen.layer)
     others = inputs[1:]
-    for poison in (others * float("nan"), others * 1e12) if inputs.is_floating_point() else inputs.aminmax():
+    # Whole numbers stay within the range of their own column, which may hold ids or a mask.
+    extremes = (
+        (others * float("nan"), others * 1e12) if inputs.is_floating_point() else inputs.flatten(0, 1).aminmax(dim=0)
+    )
+    for poison in extremes:
         try:
             poisoned = _trace(engine, batches, torch.cat([inputs[:1], poison.expand_as(others)]))
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:

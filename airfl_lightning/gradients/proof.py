@@ -1,115 +1,206 @@
-"""Showing at start-up that an engine is exact for a network."""
+"""Showing at start-up that an engine gives what ``loss.backward()`` gives, on the CPU and on the device that trains."""
 
-import copy
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from airfl_lightning.adapters.torch import has_gradient_hook
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
-from airfl_lightning.errors import first_line
+from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.independence import check_independence
-from airfl_lightning.gradients.loop import LoopEngine
-from airfl_lightning.gradients.refusal import InexactError, describe_parameter, refusing
+from airfl_lightning.gradients.plain import PlainTraining
+from airfl_lightning.gradients.probing import has_large_body, place, restored, samples_to_try
+from airfl_lightning.gradients.refusal import InexactError, describe_parameter
 from airfl_lightning.gradients.work import ClientWork
 
-_PROBE_LEARNING_RATE = 0.01
-# The third step is the first that follows a sum of gradients.
-_PROBE_STEPS = 3
-_PROBE_BLOCKS = 5
+_CPU = torch.device("cpu")
+_LEARNING_RATE = 0.01
+_BLOCKS = 5
+# FedProx is tried with ημ at this value, because a user's μ may be too small to show.
+_PULL = 0.1
+# The relative differences that rounding can explain. Where it flips a ReLU, it changes a gradient by far more than
+# itself, and that is common in a deep body and under a GPU's TF32.
+_IN_FLOAT64, _IN_FLOAT32, _WITH_FLIPS, _ON_A_DEVICE = 1e-8, 1e-3, 1e-2, 0.1
 
 
-class _InFloat64:
-    def __init__(self, batches: ClientBatches) -> None:
-        self._batches = batches
+class _Samples:
+    """A round's batches, as a trial needs them."""
+
+    def __init__(self, batches: ClientBatches, samples: slice, like: Tensor) -> None:
+        self._batches, self._samples, self._like = batches, samples, like
         self.round_index = batches.round_index
-        self.batch_size = batches.batch_size
+        self.batch_size = len(range(batches.batch_size)[samples])
         self.clients = batches.clients
         self.weights = np.arange(1.0, len(batches.clients) + 1)  # equal ones could hide whose statistics are whose
 
     def take(self, clients: slice, step: int = 0) -> tuple[Tensor, Tensor]:
         inputs, targets = (
-            t.cpu().double() if t.is_floating_point() else t.cpu() for t in self._batches.take(clients, step)
+            tensor[:, self._samples].to(self._like if tensor.is_floating_point() else self._like.device).contiguous()
+            for tensor in self._batches.take(clients, step)
         )
         return inputs, targets
 
 
-def prove(engine: Engine, batches: ClientBatches, clients: range) -> None:
-    """Raise an error unless ``engine`` gives these clients the gradients and running statistics that the loop does.
+@dataclass(frozen=True)
+class Proof:
+    """What engines are tried on.
 
-    The comparison runs in float64, where a real difference cannot hide in rounding, and on shaken
-    weights, because a layer that starts at zero would hide whatever lies behind it.
+    Attributes:
+        device: Where the rounds will run.
+        precision: Gives the context in which they will run there, such as ``autocast``.
     """
-    for name, parameter in engine.parameters.items():
-        if has_gradient_hook(parameter):  # a copy would lose it, and this engine would skip it
-            raise InexactError(f"{describe_parameter(engine.network, name)} has a gradient hook")
-    list(ClientWork(engine, batches, range(1)))
-    with seeded_globals(torch_seed(engine.seed, Purpose.PROBE), torch.device("cpu")):
+
+    batches: ClientBatches
+    device: torch.device = _CPU
+    precision: Callable[[], AbstractContextManager] = nullcontext
+
+    def check_loop(self, loop: Engine) -> None:
+        """Refuse a network that no engine serves. What fails in plain training too reaches the user as it is."""
+        self._check_loop_on(_CPU, loop)
+        if self.device.type != "cpu":
+            with suppress(torch.OutOfMemoryError):  # round 1 will then say what to do about it
+                self._check_loop_on(self.device, loop)
+
+    def check(self, engine: Engine, count: int) -> None:
+        """Raise an error unless a fast engine gives ``count`` clients their true gradients and running statistics."""
+        _check_no_gradient_hook(engine)
+        with _trial(engine, self.batches, _CPU) as (twin, samples):
+            list(ClientWork(twin, samples, range(1)))  # the engine's own checks name a cause best
+        if has_large_body(engine.network):
+            self._check_on_the_cpu(engine, min(count, 2), None, _WITH_FLIPS)
+        elif self._runs_in_float64(engine):
+            self._check_on_the_cpu(engine, count, torch.float64, _IN_FLOAT64)
+        else:
+            self._check_on_the_cpu(engine, count, None, _IN_FLOAT32)
+        if self.device.type != "cpu":
+            self._check_on_the_device(engine, min(count, 3))
+
+    def _check_loop_on(self, device: torch.device, loop: Engine) -> None:
+        with _trial(loop, self.batches, device) as (twin, samples):
+            (first,) = ClientWork(_twin(twin, PlainTraining, steps=1), samples, range(1))
+            if not math.isfinite(norm := first.squared_norms().sqrt().item()):
+                return  # the run will report that it diverges
+            try:  # with a short step, which keeps a steep loss finite
+                _compare(twin, samples, 1, _WITH_FLIPS, _LEARNING_RATE / max(1, norm))
+            except torch.OutOfMemoryError:
+                raise
+            except (InexactError, RuntimeError) as error:
+                raise InputError(
+                    "model.network is refused: it needs loss.backward(), and the clients use autograd.grad "
+                    f"({first_line(error)[:120]}). Give torch.utils.checkpoint use_reentrant=False, and change "
+                    "gradients only through register_hook."
+                ) from error
+
+    def _runs_in_float64(self, engine: Engine) -> bool:
         try:
-            network, exact_batches = _shaken_copy(engine.network), _InFloat64(batches)
-            network(exact_batches.take(slice(1))[0][0])
+            with _trial(engine, self.batches, _CPU, torch.float64) as (twin, samples):
+                inputs, targets = samples.take(slice(1))
+                twin.loss(twin.network(inputs[0]), targets[0])
         except (RuntimeError, TypeError) as error:
             if isinstance(engine, FactoredEngine):
-                raise InexactError(f"it cannot be checked on a float64 copy ({first_line(error)})") from error
-            _compare(_twin(engine, engine.network), batches, clients, tolerance=1e-3)
-            return
-        twin = _twin(engine, network)
-        with refusing(engine.name, network, Exception):
-            if isinstance(twin, FactoredEngine) and len(clients) > 1:
-                check_independence(twin, exact_batches, len(clients))
-            _compare(twin, exact_batches, clients, tolerance=1e-8)
+                raise InexactError(f"it cannot be checked in float64 ({first_line(error)})") from error
+            return False
+        return True
+
+    def _check_on_the_cpu(self, engine: Engine, count: int, dtype: torch.dtype | None, tolerance: float) -> None:
+        with _trial(engine, self.batches, _CPU, dtype) as (twin, samples):
+            if isinstance(twin, FactoredEngine) and count > 1:
+                check_independence(twin, samples, count)
+            _compare(twin, samples, count, tolerance)
+
+    def _check_on_the_device(self, engine: Engine, count: int) -> None:
+        """Its kernels are others than the CPU's, and depend on the precision. They may fail, or lack a rule."""
+        try:
+            with _trial(engine, self.batches, self.device) as (twin, samples):
+                _compare(twin, samples, count, _ON_A_DEVICE)
+                with self.precision():
+                    list(ClientWork(twin, samples, range(count)))
+        except Exception as error:
+            raise InexactError(f"on {self.device.type}, {getattr(error, 'reason', first_line(error))}") from error
 
 
-def _shaken_copy(network: nn.Module) -> nn.Module:
-    shaken = copy.deepcopy(network).cpu().double()
-    with torch.no_grad():
-        for parameter in shaken.parameters():
-            parameter.add_(torch.randn(parameter.shape), alpha=0.02)
-    return shaken
+def _check_no_gradient_hook(engine: Engine) -> None:
+    """A fast engine would skip it, and one that only clips may be idle during the proof."""
+    for name, parameter in engine.parameters.items():
+        if has_gradient_hook(parameter):
+            raise InexactError(f"{describe_parameter(engine.network, name)} has a gradient hook")
 
 
-def _twin(engine: Engine, network: nn.Module, kind: type[Engine] | None = None) -> Engine:
-    steps = min(engine.local_steps, _PROBE_STEPS)
-    twin = (kind or type(engine))(
-        network,
+@contextmanager
+def _trial(
+    engine: Engine, batches: ClientBatches, device: torch.device, dtype: torch.dtype | None = None
+) -> Iterator[tuple[Engine, _Samples]]:
+    """An engine of this kind, with its network, task and samples on this device; by default in their own dtype.
+
+    A weight that starts at zero would hide whatever lies behind it, so it is shaken. A trial in a ``dtype`` of its
+    own shakes all weights, and takes a third local step: the first that follows a sum of gradients.
+    """
+    network = engine.network
+    with restored(network, engine.loss), seeded_globals(torch_seed(engine.seed, Purpose.PROBE), device):
+        network.to(device, dtype)
+        place(engine.loss, device, dtype)
+        for parameter in network.parameters():
+            if dtype or (parameter.requires_grad and not parameter.any()):
+                parameter.data = parameter.data + 0.02 * torch.randn_like(parameter)
+        twin = _twin(engine, type(engine), min(engine.local_steps, 3 if dtype else 2))
+        twin.clients_per_chunk = engine.clients_per_chunk
+        yield twin, _Samples(batches, samples_to_try(network), twin.like)
+
+
+def _twin(engine: Engine, kind: type[Engine], steps: int) -> Engine:
+    return kind(
+        engine.network,
         loss=engine.loss,
         seed=engine.seed,
-        is_random=engine.is_random,
         local_steps=steps,
-        proximal=10.0 * bool(engine.proximal),
+        is_random=engine.is_random,
+        proximal=engine.proximal,
     )
-    if kind is None:
-        twin.clients_per_chunk = engine.clients_per_chunk
-    return twin
 
 
-def _compare(engine: Engine, batches: ClientBatches, clients: range, tolerance: float) -> None:
-    """Each client's norm, and sums with random weights, whole and by block, in which no wrong entry can cancel."""
-    weights = torch.randn(len(clients), min(_PROBE_BLOCKS, engine.dimension)).to(engine.like)
-    places, results = np.arange(0, engine.dimension, 7), []
-    for candidate in (engine, _twin(engine, engine.network, LoopEngine)):
-        totals, norms = engine.like.new_zeros((4, engine.dimension)), []
-        work = ClientWork(candidate, batches, clients, _PROBE_LEARNING_RATE)
-        for chunk in work:
-            chunk.add_weighted_sum(weights[chunk.clients, 0], totals[0])
-            chunk.add_weighted_sum(weights[chunk.clients], totals[1])
-            for positions, rows in chunk.row_groups(2):
-                totals[2] += weights[positions, 0] @ rows
-            totals[3, ::7] += weights[chunk.clients, 0] @ chunk.entries(places)
-            norms.append(torch.column_stack([chunk.squared_norms(), chunk.block_squared_norms(weights.shape[1])]))
-        results.append([torch.cat(norms), work.statistics_change, *totals.split(engine.sizes, dim=1)])
-    scale = totals[0].norm()
+def _compare(
+    twin: Engine, batches: ClientBatches, count: int, tolerance: float, learning_rate: float = _LEARNING_RATE
+) -> None:
+    weights = torch.randn(count, min(_BLOCKS, twin.dimension)).to(twin.like)
+    if twin.proximal:
+        twin.proximal = _PULL / learning_rate
+    found, truth = (
+        _measure(ClientWork(engine, batches, range(count), learning_rate), weights, twin.sizes)
+        for engine in (twin, _twin(twin, PlainTraining, twin.local_steps))
+    )
+    scale = torch.stack([sums[0].norm() for sums in truth[2:]]).norm()
     differs = [
         not (ours - theirs).norm() <= tolerance * (theirs.norm() + 1e-3 * scale)
-        for ours, theirs in zip(*results, strict=True)
+        for ours, theirs in zip(found, truth, strict=True)
     ]
     # An error travels back to earlier layers, so the last parameter that differs is nearest to its cause.
-    if names := list(compress(engine.parameters, differs[2:])):
-        where = describe_parameter(engine.network, names[-1])
+    if names := list(compress(twin.parameters, differs[2:])):
+        where = describe_parameter(twin.network, names[-1])
         raise InexactError(f"the gradients of {where} differ from plain autograd's")
     if any(differs):
         raise InexactError("the clients' norms or running statistics differ from plain autograd's")
+
+
+def _measure(work: ClientWork, weights: Tensor, sizes: list[int]) -> list[Tensor]:
+    """The norms, the running statistics, and for each parameter its sums by each way that a chunk offers.
+
+    The weights are random, so no wrong entry can cancel.
+    """
+    totals, norms = weights.new_zeros((4, sum(sizes))), []
+    for chunk in work:
+        own = weights[chunk.clients]
+        chunk.add_weighted_sum(own[:, 0], totals[0])
+        chunk.add_weighted_sum(own, totals[1])
+        for positions, rows in chunk.row_groups(2):
+            totals[2] += weights[positions, 0] @ rows
+        totals[3, ::7] += own[:, 0] @ chunk.entries(np.arange(0, sum(sizes), 7))
+        norms.append(torch.column_stack([chunk.squared_norms(), chunk.block_squared_norms(weights.shape[1])]))
+    return [torch.cat(norms), work.statistics_change, *totals.split(sizes, dim=1)]

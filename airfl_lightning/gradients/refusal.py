@@ -29,7 +29,11 @@ class EngineRefusedError(InputError):
         return self.args[1]
 
     def __str__(self) -> str:
-        return f"model.gradients = {self.args[0]} is refused for this network: {self.reason}. Use auto or loop."
+        # Also under `auto`: in mid-run, or where a resumed run keeps its engine.
+        return (
+            f"The engine {self.args[0]} is refused for this network: {self.reason}. "
+            "Start a run with model.gradients = loop, which serves it."
+        )
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from torch import Tensor
 from airfl_lightning.adapters.torch import OnEveryResult
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.layers.linear import DENSE_FROM_ROWS
-from airfl_lightning.gradients.statistics import ClientStatistics
+from airfl_lightning.gradients.probing import restored
 
 
 class Limits(NamedTuple):
@@ -45,7 +45,7 @@ def activation_bytes(engine: Engine, batches: ClientBatches) -> int:
             seen.add(storage)
             sizes.append(storage.nbytes())
 
-    with engine.seeded(batches, 0), ClientStatistics(engine.buffers(), 1).credited_to(0), OnEveryResult(count):
+    with engine.seeded(batches, 0), restored(network, engine.loss), OnEveryResult(count):
         engine.loss(network(inputs[0]), targets[0])
     return sum(sizes)
 

@@ -10,8 +10,11 @@ from torch import Tensor, nn
 from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.base.user_errors import quote
 from airfl_lightning.errors import InputError, ResultWarning, first_line
+from airfl_lightning.gradients.probing import has_large_body, restored, state_of
+from airfl_lightning.gradients.unreached import unreached_parameters
 from airfl_lightning.tasks import Task
 from airfl_lightning.training.evaluation import Evaluation
+from airfl_lightning.training.modes import training_mode
 
 _INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 _KEEP_INTEGERS = "If the inputs are ids, set data.standardize to none"
@@ -53,7 +56,13 @@ def inspect_network(
         batch: Inputs and targets, on the CPU.
         maintained: The buffers that a forward pass may change, because the server averages them.
     """
-    inputs, targets = batch
+    with restored(network, task):
+        return _inspect_network(network, task, *batch, num_outputs, maintained)
+
+
+def _inspect_network(
+    network: nn.Module, task: Task, inputs: Tensor, targets: Tensor, num_outputs: int, maintained: Collection[str]
+) -> tuple[Tensor, bool]:
     if any(parameter.is_complex() for parameter in network.parameters()):
         raise _refusal(network, "it has complex parameters, and the receiver recovers only a real part")
     outputs, is_random = _run_and_restore(network, inputs, maintained)
@@ -68,7 +77,7 @@ def inspect_network(
     if torch.is_grad_enabled() and not outputs.requires_grad:
         raise _refusal(network, "its output depends on no trainable parameter")
     again = _run_and_restore(network, inputs, maintained)[0]
-    if not torch.allclose(again, outputs, rtol=1e-4, atol=1e-5, equal_nan=True):
+    if not _are_close(outputs, again):
         raise _refusal(network, "it is not repeatable. Draw its random numbers from torch's generator")
     _inspect_loss(task, outputs, targets)
     return again, is_random  # the user's task has handled the first outputs, and may have changed them
@@ -76,15 +85,12 @@ def inspect_network(
 
 def _run_and_restore(network: nn.Module, inputs: Tensor, maintained: Collection[str]) -> tuple[Tensor, bool]:
     """Only gradients cross the air, so other state that a forward pass changes would never be aggregated."""
-    before = {name: tensor.detach().clone() for name, tensor in _state(network).items()}
-    with seeded_globals(0, inputs.device):
-        generator_state = torch.get_rng_state()
-        outputs = run_network(network, inputs)
-        is_random = not torch.equal(generator_state, torch.get_rng_state())
-    after = _state(network)
+    before = _fingerprints(network)
+    outputs, is_random = _run_seeded(network, inputs)
+    after = _fingerprints(network)
     changed = [name for name in before if not torch.equal(before[name], after[name])]
-    for name in changed:
-        after[name].data = before[name]
+    for name in set(changed).intersection(maintained):
+        network.get_buffer(name).data = before[name]
     for name in (name for name in changed if name not in maintained):
         layer_name, _, tensor_name = name.rpartition(".")
         raise _refusal(
@@ -96,8 +102,20 @@ def _run_and_restore(network: nn.Module, inputs: Tensor, maintained: Collection[
     return outputs, is_random
 
 
-def _state(network: nn.Module) -> dict[str, Tensor]:
-    return dict(network.named_parameters()) | dict(network.named_buffers())
+def _run_seeded(network: nn.Module, inputs: Tensor) -> tuple[Tensor, bool]:
+    """The outputs, and whether random numbers were drawn for them."""
+    with seeded_globals(0, inputs.device):
+        generator_state = torch.get_rng_state()
+        return run_network(network, inputs), not torch.equal(generator_state, torch.get_rng_state())
+
+
+def _fingerprints(network: nn.Module) -> dict[str, Tensor]:
+    """A copy of each tensor, but only the sum of each weight of a large body."""
+    is_large = has_large_body(network)
+    return {
+        name: tensor.detach().sum() if is_large and isinstance(tensor, nn.Parameter) else tensor.detach().clone()
+        for name, tensor in state_of(network).items()
+    }
 
 
 def _inspect_loss(task: Task, outputs: Tensor, targets: Tensor) -> None:
@@ -115,7 +133,7 @@ def _inspect_loss(task: Task, outputs: Tensor, targets: Tensor) -> None:
 
 
 def inspect_metrics(task: Task, outputs: Tensor, targets: Tensor, num_outputs: int) -> None:
-    with refusing(task, "its metrics fail"), warnings.catch_warnings(action="ignore"):
+    with refusing(task, "its metrics fail"), restored(task), warnings.catch_warnings(action="ignore"):
         metrics, evaluation = task.metrics(num_outputs), Evaluation(task, num_outputs, outputs.device)
         evaluation.add(outputs, targets)
         results = evaluation.results("val")
@@ -142,6 +160,43 @@ def check_statistics_move(network: nn.Module) -> None:
             )
 
 
+def warn_of_unreached_parameters(network: nn.Module, task: Task, batch: tuple[Tensor, Tensor]) -> None:
+    with refusing(network, "its backward pass fails"):
+        names = unreached_parameters(network, task.loss, *batch)
+    if names:
+        _warn(
+            f"No gradient reaches {_first_of(names)}, so only the channel's noise will change them, and they count in "
+            "d. If that is intended, name them in model.frozen. If not, look for detach, no_grad, or a checkpoint "
+            "without use_reentrant=False."
+        )
+
+
+def warn_of_evaluation_mode(network: nn.Module, inputs: Tensor) -> None:
+    """For layers that would compute something else after ``network.train()``, unless they are frozen."""
+    with restored(network), torch.no_grad(), training_mode(network) as switched:
+        try:
+            trained = _run_seeded(network, inputs) if switched else None
+        except InputError:  # such as BatchNorm on a single sample: these layers must stay as they are
+            return
+    if trained is None:
+        return
+    with restored(network), torch.no_grad():
+        outputs, is_random = _run_seeded(network, inputs)
+    if is_random != trained[1] or not _are_close(outputs, trained[0]):
+        _warn(
+            f"The network trains with {_first_of(switched)} in evaluation mode, in which dropout is off and BatchNorm "
+            "keeps its statistics. Call .train() on those layers, or freeze them whole with model.frozen."
+        )
+
+
+def _are_close(one: Tensor, other: object) -> bool:
+    return isinstance(other, Tensor) and one.shape == other.shape and torch.allclose(one, other, 1e-4, 1e-5, True)
+
+
+def _first_of(names: list[str]) -> str:
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if names[4:] else "")
+
+
 def warn_of_idle_proximal(proximal: float, local_steps: int) -> None:
     if proximal and local_steps == 1:
         _warn(
@@ -159,16 +214,11 @@ def warn_of_rescaled_ids(network: nn.Module, inputs: Tensor) -> None:
     if not (layers := _embeddings(network)):
         return
     lookups: list[list[list[int]]] = []
-    hooks = [
-        layer.register_forward_pre_hook(lambda _, ids: lookups[-1].extend(x.flatten().tolist() for x in ids[:1]))
-        for layer in layers
-    ]
-    try:
+    with restored(network):  # which also takes the hooks away
+        for layer in layers:
+            layer.register_forward_pre_hook(lambda _, ids: lookups[-1].extend(x.flatten().tolist() for x in ids[:1]))
         for probe in (inputs, torch.zeros_like(inputs)):
             lookups.append([])
-            _run_and_restore(network, probe, ())
-    finally:
-        for hook in hooks:
-            hook.remove()
+            _run_seeded(network, probe)
     if lookups[0] != lookups[1]:
         _warn(f"The network looks its inputs up in an embedding, but they were standardised. {_KEEP_INTEGERS}.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 
 from torch import nn
 
@@ -48,3 +49,29 @@ def evaluation_mode(module: nn.Module) -> Iterator[None]:
         yield
     finally:
         modes.restore()
+
+
+@contextmanager
+def training_mode(network: nn.Module) -> Iterator[list[str]]:
+    """Calls ``train``, but leaves wholly frozen layers as they are. Gives the outermost layers that this switches."""
+    frozen = [layer for layer in network.modules() if _is_frozen(layer)]
+    resting, modes = [(name, layer) for name, layer in network.named_modules() if not layer.training], Modes(network)
+    kept = [inner for layer in frozen for inner in layer.modules() if not inner.training]
+    try:
+        network.train()
+        for layer in kept:
+            layer.training = False
+        names = [name for name, layer in resting if layer.training]
+        yield [
+            f"'{name}'" if name else "all its layers"
+            for name in names
+            if not name or name.rpartition(".")[0] not in names
+        ]
+    finally:
+        modes.restore()
+
+
+def _is_frozen(layer: nn.Module) -> bool:
+    return any(True for _ in chain(layer.parameters(), layer.buffers())) and not any(
+        p.requires_grad for p in layer.parameters()
+    )

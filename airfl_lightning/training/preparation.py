@@ -15,6 +15,7 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.choice import select_engine
 from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.gradients.probing import place, samples_to_try
 from airfl_lightning.gradients.statistics import maintained_buffers
 from airfl_lightning.networks import Network
 from airfl_lightning.networks.finetuning import freeze, load_weights
@@ -82,6 +83,7 @@ def prepare(
         inputs, dtype = data.data.x_train, torch.float64 if trainer.precision == "64-true" else torch.float32
         result = build(parts, earlier, list(inputs.shape[1:]), data.data.num_outputs, not inputs.is_floating_point())
         parts.network.to(_CPU, dtype)
+        place(parts.task, _CPU, dtype)
         if initial_weights is not None:
             load_weights(parts.network, initial_weights)
         data.sampler.place(_CPU, dtype)
@@ -116,12 +118,12 @@ def build(
 
 def _for_evaluation(parts: Parts, built: Preparation, data: FederatedDataModule) -> Preparation:
     network, task, num_outputs = parts.network, parts.task, data.data.num_outputs
-    inputs, targets = map(data.sampler.cast, next(iter(data.val_dataloader())))
-    held_out = (inputs, targets) if len(targets) else _training_batch(data)  # a rank may have none
+    inputs, targets = (data.sampler.cast(part[samples_to_try(network)]) for part in next(iter(data.val_dataloader())))
+    held_out = (inputs, targets) if len(targets) else _training_batch(data, network)  # a rank may have none
     with evaluation_mode(network), torch.no_grad():
         keep_training(built.untracked_layers)
         outputs, _ = inspection.inspect_network(network, task, held_out, num_outputs)
-        inspection.inspect_network(network, task, _training_batch(data), num_outputs)
+        inspection.inspect_network(network, task, _training_batch(data, network), num_outputs)
         inspection.inspect_metrics(task, outputs, held_out[1], num_outputs)
         if data.data.rescaled_integers:
             inspection.warn_of_rescaled_ids(network, held_out[0])
@@ -131,13 +133,13 @@ def _for_evaluation(parts: Parts, built: Preparation, data: FederatedDataModule)
 
 
 def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: FederatedDataModule) -> Preparation:
-    network, engine, device_type = parts.network, earlier.engine, trainer.strategy.root_device.type
-    probe = data.sampler.draw(0, parts.local_steps)
+    network, engine, device = parts.network, earlier.engine, trainer.strategy.root_device
+    probe, batch = data.sampler.draw(0, parts.local_steps), _training_batch(data, network)
     inspection.check_statistics_move(network)
     inspection.warn_of_idle_proximal(parts.proximal, parts.local_steps)
     with torch.inference_mode(False), torch.enable_grad():
         _, is_random = inspection.inspect_network(
-            network, parts.task, _training_batch(data), data.data.num_outputs, maintained_buffers(network)
+            network, parts.task, batch, data.data.num_outputs, maintained_buffers(network)
         )
         options: dict[str, Any] = {
             "loss": parts.task.loss,
@@ -149,16 +151,21 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
             "chunk_memory_mb": parts.chunk_memory_mb,
         }
         modes = [(id(layer), layer.training) for layer in network.modules()]
-        situation = (parts.gradients, options, data.federation, modes, device_type, trainer.precision)
+        situation = (parts.gradients, options, data.federation, modes, device, trainer.precision)
         if engine is None or situation != earlier.proved_for or not engine.serves(network):
-            engine = select_engine(parts.gradients, network, probe, len(probe.clients), device_type, **options)
+            precision = trainer.precision_plugin.forward_context
+            engine = select_engine(
+                parts.gradients, network, probe, len(probe.clients), device, precision=precision, **options
+            )
+            inspection.warn_of_unreached_parameters(network, parts.task, batch)
+            inspection.warn_of_evaluation_mode(network, batch[0])
     parts.aircomp.prepare(data.federation.num_clients, engine.dimension, data.federation)
     return replace(earlier, engine=engine, proved_for=situation)
 
 
-def _training_batch(data: FederatedDataModule) -> tuple[Tensor, Tensor]:
+def _training_batch(data: FederatedDataModule, network: nn.Module) -> tuple[Tensor, Tensor]:
     inputs, targets = data.sampler.draw(0).take(slice(1))
-    return inputs[0], targets[0]
+    return inputs[0, samples_to_try(network)], targets[0, samples_to_try(network)]
 
 
 @contextmanager

@@ -30,7 +30,7 @@ from airfl_lightning.networks import CNN, MLP, ResNet
 
 @pytest.mark.parametrize("local_steps", [1, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", BLOCKS)
-def test_factored_serves_what_it_can_and_refuses_the_rest(name, local_steps):
+def test_factored_serves_what_it_can_and_refuses_the_rest(name, local_steps, gpu):
     network, batches = build(BLOCKS[name]), Batches(4, 4)
     automatic = select_engine("auto", network, batches, 4, "cuda", **options_for(name, local_steps=local_steps))
     assert (automatic.name == "factored") == (automatic.remark is None) == (name in FACTORABLE), automatic.remark
@@ -49,7 +49,7 @@ def test_factored_serves_what_it_can_and_refuses_the_rest(name, local_steps):
     ],
 )
 def test_the_cause_is_named_in_a_refusal_and_in_the_remark_of_auto(name, reason):
-    with pytest.raises(InputError, match=f"model.gradients = factored is refused for this network: {reason}"):
+    with pytest.raises(InputError, match=f"engine factored is refused for this network: {reason}"):
         select_engine("factored", build(BLOCKS[name]), Batches(4, 4), 4)
     remark = select_engine("auto", build(BLOCKS[name]), Batches(4, 4), 4).remark
     assert re.match(f"model.gradients = auto leaves the fast path for the vmap engine, because {reason}", remark)
@@ -144,14 +144,15 @@ def test_factored_notices_a_use_that_begins_in_mid_run():
     network, batches = build(lambda: Apply(lambda x, a: a(x) + (a.bias if late else 0), linear())), Batches(3, 4)
     engine = select_engine("factored", network, batches, 3)
     late.append(True)
-    with pytest.raises(InputError, match="used outside"):
+    with pytest.raises(InputError, match=r"used outside.*model.gradients = loop") as caught:
         engine_rows(engine, batches)
+    assert "auto" not in str(caught.value)  # which may be what chose this engine
 
 
 def test_branching_on_values_is_left_to_the_loop():
     network, batches = build(lambda: Apply(lambda x: -x if x.abs().max() > 1e20 else x)), Batches(3, 4)
     for name in ("factored", "vmap"):
-        with pytest.raises(InputError, match=f"model.gradients = {name} is refused"):
+        with pytest.raises(InputError, match=f"engine {name} is refused"):
             select_engine(name, network, batches, 3)
     assert select_engine("auto", network, batches, 3).name == "loop"
 
@@ -177,7 +178,7 @@ def test_the_built_in_networks_take_the_fast_path(network):
     ("normalization", "device_type", "name"),
     [("batch", "cpu", "loop"), ("batch", "cuda", "factored"), ("group", "cpu", "factored")],
 )
-def test_the_resnet_takes_the_fast_path_where_that_pays(normalization, device_type, name):
+def test_the_resnet_takes_the_fast_path_where_that_pays(normalization, device_type, name, gpu):
     network, batches = ResNet(8, 4, normalization).build((1, 8, 8), 3).double(), Batches(2, 4, shape=(1, 8, 8))
     engine = select_engine("auto", network, batches, 2, device_type)
     assert (engine.name, "(BatchNorm)" in (engine.remark or "")) == (name, name == "loop")
