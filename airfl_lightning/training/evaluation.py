@@ -35,7 +35,7 @@ class Evaluation:
         self._metrics = task.metrics(num_outputs)
         for metric in (self._loss, *self._metrics.values()):
             metric.reset()  # a task may hand out the same object again
-            metric.set_dtype(self._dtype).to(device)
+            metric.to(device).set_dtype(self._dtype)  # in this order: after `to`, a mean rounds its inputs to float32
             for part in metric.modules():
                 if isinstance(part, Metric):
                     part.distributed_available_fn = _never

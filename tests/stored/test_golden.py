@@ -9,12 +9,14 @@ import pytorch_lightning as pl
 import torch
 from golden_classes import ending_of, train_with_own_trainer, write_table
 from support import CHECKOUT, fit, metrics, read_csv, refusal, summary, weights
+from torchmetrics import MeanMetric
 
 from airfl_lightning import InputError
 from airfl_lightning.cli.main import main
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
+from airfl_lightning.training import evaluation
 from airfl_lightning.wireless import Channel, TruncatedInversion
 
 GOLDEN = CHECKOUT / "tests/stored/golden"
@@ -31,6 +33,15 @@ HALF_WAY = [(FIRST, "run", "stateful"), (SECOND, "run-sampling", "run-sampling")
 def _data(_isolated, tiny_npz):
     shutil.copy(tiny_npz, "tiny.npz")
     write_table(Path("table.csv"))
+
+
+@pytest.fixture(autouse=True)
+def _held_out_loss_as_it_was_rounded(monkeypatch):
+    """Both releases rounded each sample's held-out loss to float32, and summed a batch so, even under 64-true.
+
+    That is put back here, so that `val/loss` stays pinned to 1e-9. test_evaluation.py holds its true value.
+    """
+    monkeypatch.setattr(evaluation, "MeanMetric", type("Rounding", (MeanMetric,), {"dtype": torch.float32}))
 
 
 def assert_weights(found, golden):

@@ -123,7 +123,11 @@ def test_a_path_loss_that_was_left_in_gets_a_warning(fading):
 
 @pytest.mark.parametrize(
     ("correlations", "said"),
-    [(0.3, r"0\.(29|3[01]) on average"), ([0.9] * 7 + [0.6, 0.9, 0.9], r"0\.[56]\d with the truth for client 7"), (1, "1.00")],
+    [
+        (0.3, r"0\.(29|3[01]) on average"),
+        ([0.9] * 7 + [0.6, 0.9, 0.9], r"0\.[56]\d with the truth for client 7"),
+        (1, "1.00"),
+    ],
 )
 def test_estimates_that_are_not_as_good_as_rho_says_get_a_warning(correlations, said):
     true, correlations = complex_normals(0, 600, 10), np.array(correlations)
