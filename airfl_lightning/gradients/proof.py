@@ -1,6 +1,7 @@
 """Showing at start-up that an engine gives what ``loss.backward()`` gives, on the CPU and on the device that trains."""
 
 import math
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
@@ -95,8 +96,8 @@ class Proof:
             except (InexactError, RuntimeError) as error:
                 raise InputError(
                     "model.network is refused: it needs loss.backward(), and the clients use autograd.grad "
-                    f"({first_line(error)[:120]}). Give torch.utils.checkpoint use_reentrant=False, and change "
-                    "gradients only through register_hook."
+                    f"({textwrap.shorten(first_line(error), 110)}). Give torch.utils.checkpoint "
+                    "use_reentrant=False, and change gradients only through register_hook."
                 ) from error
 
     def _runs_in_float64(self, engine: Engine) -> bool:
