@@ -9,6 +9,8 @@ from torch import Tensor
 from torchmetrics import MeanMetric, MeanSquaredError, Metric
 from torchmetrics.utilities import dim_zero_cat
 
+from airfl_lightning.errors import ResultWarning
+
 __all__ = ["Classification", "Regression", "Task"]
 
 
@@ -68,6 +70,7 @@ class Classification(Task):
             warnings.warn(
                 f"The network seems to end in a {'softmax' if is_softmax else 'sigmoid'}, but cross-entropy takes "
                 "logits and applies its own softmax. Learning will be slow: remove that layer.",
+                ResultWarning,
                 stacklevel=1,
             )
 

@@ -3,6 +3,7 @@
 import gzip
 import hashlib
 import importlib
+import json
 import pickle
 import sys
 from pathlib import Path
@@ -59,6 +60,16 @@ def write_images(root, shape=(5, 6, 3), splits=("train", "test")):
         for index, image in enumerate(pixels):
             write_image(Path(root, split, "cat" if index < 3 else "dog", f"{index}.png"), image)
     return pixels
+
+
+def write_leaf(path, x, y, users=("ann", "bo", "cy"), **changes):
+    """Each user gets an equal run of the samples."""
+    parts = zip(users, np.split(x, len(users)), np.split(y, len(users)), strict=True)
+    data = {user: {"x": inputs.tolist(), "y": labels.tolist()} for user, inputs, labels in parts}
+    content = {"users": list(users), "num_samples": [len(y) // len(users)] * len(users), "user_data": data}
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(json.dumps(content | changes))
+    return path
 
 
 def write_module(name, code, monkeypatch):

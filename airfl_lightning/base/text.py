@@ -1,6 +1,7 @@
-"""The encoding of a text file that a user wrote."""
+"""Text that a user wrote."""
 
 import codecs
+import unicodedata
 
 # UTF-32's mark begins like UTF-16's, so it comes first.
 _BYTE_ORDER_MARKS = {
@@ -14,3 +15,8 @@ _BYTE_ORDER_MARKS = {
 def marked_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32, if the file starts with that encoding's byte order mark."""
     return next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+
+
+def clean(text: str) -> str:
+    """Without surrounding spaces, and with one spelling for each accented letter."""
+    return unicodedata.normalize("NFC", text.strip())

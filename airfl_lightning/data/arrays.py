@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -18,6 +18,11 @@ class Refusal(Exception):
     """What is wrong with a data set. It becomes an ``InputError`` that begins with the data set's name."""
 
 
+def as_names(given: object) -> tuple[str, ...]:
+    """From none, one or several names of columns."""
+    return () if given is None else tuple(map(str, given if isinstance(given, list | tuple) else [given]))
+
+
 @dataclass(frozen=True)
 class Request:
     """The settings of ``FederatedDataModule`` that decide what is read.
@@ -29,13 +34,16 @@ class Request:
 
     dataset: str
     root: str | None = None
-    label_column: str | None = None
+    label_column: str | tuple[str, ...] | None = None
     client_column: str | None = None
     held_out_share: float = HELD_OUT_SHARE
     standardize: str = "auto"
     max_memory_gb: float | None = None
     has_classes: bool = True
     needs_clients: bool = False
+    ignored_columns: tuple[str, ...] = ()
+    categorical_columns: tuple[str, ...] = ()
+    encoding: str | None = None
 
     @property
     def path(self) -> Path:
@@ -47,21 +55,42 @@ class Request:
             raise Refusal("there is no such file")
         return self.path
 
+    @property
+    def named_columns(self) -> dict[str, tuple[str, ...]]:
+        """The names that each of the keys for columns gives."""
+        keys = ("label_column", "client_column", "ignored_columns", "categorical_columns")
+        return {f"data.{key}": as_names(getattr(self, key)) for key in keys}
+
     @cached_property
     def _limit_gb(self) -> float:
         return self.max_memory_gb or default_limit_gb()
 
-    def check_memory(self, *arrays: tuple[int, DTypeLike]) -> None:
+    def check_memory(self, *arrays: tuple[int, DTypeLike], other_bytes: int = 0) -> None:
         """Every source calls this before it reads the bulk of the data, with each array's size and dtype."""
         kept_bytes = 8 if self.standardize == "none" else 4
         # At the peak a value is there as read, as a copy for the split or the checksum, and as kept.
-        needed_bytes = sum(size * (2 * np.dtype(dtype).itemsize + kept_bytes) for size, dtype in arrays)
+        needed_bytes = other_bytes + sum(size * (2 * np.dtype(dtype).itemsize + kept_bytes) for size, dtype in arrays)
         if needed_bytes > self._limit_gb * 1e9:
             origin = "" if self.max_memory_gb else ", by default 80% of this machine's or job's memory"
             raise Refusal(
                 f"loading it needs {needed_bytes / 1e9:.3g} GB or more, and data.max_memory_gb is "
                 f"{self._limit_gb:.3g}{origin}. Raise that limit, or use fewer or smaller samples"
             )
+
+
+class Schema(NamedTuple):
+    """The names of the columns that are used, and the values of each categorical one."""
+
+    features: list[str]
+    categories: dict[str, list[str]]
+    targets: list[str]
+    client: str | None
+
+    @property
+    def inputs(self) -> list[tuple[str, str | None]]:
+        """The column of each entry of a sample, and the category that it indicates."""
+        indicators = [(name, value) for name, values in self.categories.items() for value in values]
+        return [*((name, None) for name in self.features), *indicators]
 
 
 @dataclass(frozen=True)
@@ -75,6 +104,8 @@ class Arrays:
         client_train: Each training sample's client, [N], as numbers or text.
         class_names: If given, the labels are indices into them.
         holds_pixels: Whole numbers are intensities here, and never indices that must stay integers.
+        is_tabular: Each entry of a sample is a column, with a unit of its own.
+        inner_class_names: Those of the parts of a joined data set. They are no part of the checksum.
     """
 
     x_train: np.ndarray
@@ -85,6 +116,20 @@ class Arrays:
     client_train: np.ndarray | None = None
     class_names: list[str] | None = None
     holds_pixels: bool = False
+    schema: Schema | None = None
+    is_tabular: bool = False
+    inner_class_names: list[str] | None = None
+
+    @property
+    def inputs(self) -> dict[str, np.ndarray]:
+        """``x_train``, and ``x_test`` if there is one."""
+        return {"x_train": self.x_train} | ({} if self.x_test is None else {"x_test": self.x_test})
+
+    @property
+    def classes(self) -> list[str]:
+        """A name for each class, once the labels are indices."""
+        count = max(int(labels.max()) for labels in self.targets.values()) + 1
+        return self.class_names or (self.inner_class_names or list(map(str, range(count))))[:count]
 
     @property
     def targets(self) -> dict[str, np.ndarray]:

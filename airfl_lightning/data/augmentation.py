@@ -1,13 +1,23 @@
 """Random changes to training inputs."""
 
+import re
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.randomness import seeded_globals
+from airfl_lightning.base.tensors import indices_on, to_device
+from airfl_lightning.data.datasets import Dataset
 from airfl_lightning.errors import InputError
+
+# torchvision's transforms that read values as intensities from 0 to 1. Those that move or erase pixels do not.
+_OF_INTENSITIES = re.compile(
+    "ColorJitter|GaussianNoise|AugMix|.*Augment.*|(Random)?Grayscale|RandomChannelPermutation|"
+    "Random(Invert|Posterize|Solarize|AdjustSharpness|Autocontrast|Equalize|PhotometricDistort)"
+)
 
 
 class Augmentation(ABC):
@@ -49,8 +59,41 @@ class CropAndFlip(Augmentation):
         columns = (torch.arange(width) + right).clamp(0, width - 1)
         if self.flip:
             columns = torch.where(torch.rand(count, 1) < 0.5, columns.flip(1), columns)
-        pixels = (rows[:, :, None] * width + columns[:, None, :]).view(count, 1, -1).to(inputs.device)
+        pixels = (rows[:, :, None] * width + columns[:, None, :]).view(count, 1, -1)
+        pixels = indices_on(pixels.numpy(), inputs)
         return inputs.flatten(2).gather(2, pixels.expand(-1, channels, -1)).view_as(inputs)
+
+
+class _OnIntensities(nn.Module):
+    """A transform that gets each sample with values from 0 to 1, and whose result is standardised again."""
+
+    def __init__(self, transform: nn.Module, data: Dataset) -> None:
+        super().__init__()
+        self.transform = transform
+        low, high = data.value_range
+        if low >= 0:
+            low, high = 0, 1 if high <= 1 else max(high, 255)
+        mean, deviation = data.standardization.mean[0], data.standardization.deviation[0]
+        self._scale_and_shift = np.stack([deviation, mean - low]) / ((high - low) or 1)
+
+    def forward(self, sample: Tensor) -> Tensor:
+        scale, shift = to_device(self._scale_and_shift, sample)
+        return (self.transform((sample * scale + shift).clamp(0, 1)) - shift) / scale
+
+
+def in_its_range(augmentation: Augmentation | nn.Module | None, data: Dataset) -> Augmentation | nn.Module | None:
+    """The augmentation as one of standardised inputs."""
+    if isinstance(augmentation, Augmentation | None) or not _reads_intensities(augmentation):
+        return augmentation
+    return _OnIntensities(augmentation, data)
+
+
+def _reads_intensities(transform: object) -> bool:
+    """Whether it is, or holds, one of those transforms."""
+    kinds = (kind.__name__ for kind in type(transform).__mro__ if kind.__module__.startswith("torchvision."))
+    children = transform.children() if isinstance(transform, nn.Module) else ()
+    parts = (*children, *getattr(transform, "transforms", ()))
+    return any(map(_OF_INTENSITIES.fullmatch, kinds)) or any(map(_reads_intensities, parts))
 
 
 def augment(augmentation: Augmentation | nn.Module, inputs: Tensor, seeds: list[int]) -> None:

@@ -5,39 +5,39 @@ from dataclasses import fields
 
 import numpy as np
 import pytorch_lightning as pl
-import torch
 from torch import nn
 
 from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
-from airfl_lightning.base.user_errors import quote
-from airfl_lightning.data.arrays import HELD_OUT_SHARE, Request
-from airfl_lightning.data.augmentation import Augmentation
+from airfl_lightning.data import probes
+from airfl_lightning.data.arrays import HELD_OUT_SHARE, Request, as_names
+from airfl_lightning.data.augmentation import Augmentation, in_its_range
 from airfl_lightning.data.datasets import Dataset, load_dataset
 from airfl_lightning.data.loaders import HeldOutBatches, Rounds
-from airfl_lightning.data.partitions import Partition, Shards
+from airfl_lightning.data.partitions import Partition, Shards, is_partitioner, split_with
+from airfl_lightning.data.record import DataRecord
 from airfl_lightning.data.rounds import RoundSampler
 from airfl_lightning.data.sources import check_dataset_name
-from airfl_lightning.errors import InputError
+from airfl_lightning.errors import InputError, ResultWarning
 
 _DEFAULT_NUM_CLIENTS = 10
-_TRIAL_BATCHES = 8
 
 
 class FederatedDataModule(pl.LightningDataModule):
     """A data set, dealt out to clients.
 
     Args:
-        dataset: mnist5k, mnist, fashion_mnist or cifar10; a .csv, .tsv or .npz file; a folder of images; or the
-            import path of a function that returns two torch data sets.
+        dataset: mnist5k, mnist, fashion_mnist or cifar10; a table or an .npz file; a folder of images or of
+            LEAF's JSON; or the import path of a function that returns two torch data sets.
         root: Where the named data sets are kept. By default AIRFL_DATA_ROOT, else the user's cache folder.
         num_clients: K. The partition Natural takes it from the data.
         batch_size: b, the samples that a client draws for one gradient.
-        partition: Shards (the default), IID, Dirichlet, Natural, or the class path of your own.
+        partition: Shards (the default), IID, Dirichlet, Natural, or the class path of your own or of a
+            partitioner of flwr-datasets.
         seed: By default the one given to Lightning's ``seed_everything``, else 0.
-        label_column: A table's column of labels or targets. By default the one named label, else the last.
-        client_column: A table's column that names each row's client, for the partition Natural.
+        label_column: The column of labels, or a list of real targets. By default the one named label, else the last.
+        client_column: The column that names each row's client, for the partition Natural.
         held_out_share: The share of the samples to hold out, where the data has no split of its own.
         standardize: By channel or by feature; none, which keeps integers as they are; or auto, which is feature
             for a table and channel otherwise.
@@ -45,6 +45,9 @@ class FederatedDataModule(pl.LightningDataModule):
         clients_per_round: m, the clients drawn for each round. By default all.
         augmentation: CropAndFlip, or the class path of your own or of a torchvision transform.
         max_memory_gb: Data that needs more is refused. By default 80% of the machine's or the job's memory.
+        ignored_columns: Columns to leave out, such as ids and dates.
+        categorical_columns: Columns of categories. Each category becomes a feature of 0 and 1.
+        encoding: A table's, such as cp1251. By default UTF-8, or else a guess among Windows' code pages.
 
     Attributes:
         data: The tensors of both splits, after ``setup``.
@@ -64,7 +67,7 @@ class FederatedDataModule(pl.LightningDataModule):
         batch_size: int = 32,
         partition: Partition | None = None,
         seed: int | None = None,
-        label_column: str | None = None,
+        label_column: str | list[str | int] | None = None,
         client_column: str | None = None,
         held_out_share: float = HELD_OUT_SHARE,
         standardize: str = "auto",
@@ -72,6 +75,9 @@ class FederatedDataModule(pl.LightningDataModule):
         clients_per_round: int | None = None,
         augmentation: Augmentation | nn.Module | None = None,
         max_memory_gb: float | None = None,
+        ignored_columns: str | list[str | int] | None = None,
+        categorical_columns: str | list[str | int] | None = None,
+        encoding: str | None = None,
     ) -> None:
         super().__init__()
         self.dataset = check_dataset_name(str(dataset))
@@ -89,12 +95,16 @@ class FederatedDataModule(pl.LightningDataModule):
         if max_memory_gb is not None:
             max_memory_gb = Range(1e-9, 1e9).check("data.max_memory_gb", max_memory_gb)
         self.max_memory_gb = max_memory_gb
+        self.ignored_columns, self.categorical_columns = ignored_columns, categorical_columns
+        self.encoding = encoding
         self._has_classes: bool | None = None
 
     def setup(self, stage: str | None = None) -> None:
-        task = getattr(self.trainer.lightning_module, "task", None) if self.trainer else None
-        if task is not None or self._has_classes is None:
-            self.load(has_classes=task is None or task.has_classes)
+        module = self.trainer.lightning_module if self.trainer else None
+        if (task := getattr(module, "task", None)) is not None:
+            self.load(task.has_classes, trained_on=None if stage == "fit" else getattr(module, "trained_on", None))
+        elif self._has_classes is None:
+            self.load(has_classes=True)
         if stage is not None and self.trainer and self.trainer.world_size > 1:
             strategy, checksum = self.trainer.strategy, self.data.checksum
             if not strategy.reduce_boolean_decision(strategy.broadcast(checksum) == checksum):
@@ -103,27 +113,64 @@ class FederatedDataModule(pl.LightningDataModule):
                     "machine the same files. In a function, seed any generator that you create, and sort any set"
                 )
 
-    def load(self, has_classes: bool) -> None:
-        """Read the data and deal it out, unless that is done. The task says whether its targets are classes."""
-        if self._has_classes == has_classes:
-            return
-        settings = {field.name: getattr(self, field.name) for field in fields(Request) if hasattr(self, field.name)}
-        needs_clients = getattr(self.partition, "uses_clients", False)
-        self.data = load_dataset(**settings, has_classes=has_classes, needs_clients=needs_clients)
-        self.shards = self._deal_out()
-        self.federation = self._federate()
-        inputs, labels = self.data.x_train, self.data.y_train
-        self.sampler = RoundSampler(
-            inputs, labels, self.shards, self.federation, self.batch_size, self.seed, self.augmentation
-        )
-        if self.augmentation is not None:
-            self._try_augmentation()
+    def load(self, has_classes: bool, network: nn.Module | None = None, trained_on: DataRecord | None = None) -> None:
+        """Read the data and deal it out, unless that is done.
+
+        Args:
+            has_classes: Whether the task's targets are classes.
+            network: One that cannot take arrays as images gets them in their stored shape.
+            trained_on: The data of a run that is to be tested. Other data is mapped to its classes and columns.
+        """
+        if trained_on and has_classes != (trained_on.classes is not None):  # the task was replaced
+            trained_on = None
+        is_loaded = self._has_classes == has_classes
+        if not is_loaded or (not trained_on.is_same(self.data.record) if trained_on else self.data.is_mapped):
+            self._has_classes = None
+            self._read(has_classes, trained_on)
+            self._make_sampler()
+        if network is not None and probes.needs_stored_shape(network, self.data):
+            self.data = self.data.as_stored()
+            self._make_sampler()
         self._has_classes = has_classes
 
+    def _read(self, has_classes: bool, trained_on: DataRecord | None) -> None:
+        settings = {field.name: getattr(self, field.name) for field in fields(Request) if hasattr(self, field.name)}
+        settings |= {key: as_names(settings[key]) for key in ("label_column", "ignored_columns", "categorical_columns")}
+        needs_clients = getattr(self.partition, "uses_clients", False)
+        self.data = load_dataset(
+            **settings, trained_on=trained_on, has_classes=has_classes, needs_clients=needs_clients
+        )
+        if self.data.is_mapped:  # nobody trains on it
+            self.shards, self.federation = [np.arange(len(self.data.y_train))], Federation(np.ones(1), 1, self.seed)
+        else:
+            self.shards = self._deal_out()
+            self.federation = self._federate()
+
+    def _make_sampler(self) -> None:
+        data, augmentation = self.data, in_its_range(self.augmentation, self.data)
+        self.sampler = RoundSampler(
+            data.x_train, data.y_train, self.shards, self.federation, self.batch_size, self.seed, augmentation
+        )
+        if augmentation is not None:
+            probes.try_augmentation(self.sampler, type(self.augmentation).__name__)
+
     def _deal_out(self) -> list[np.ndarray]:
-        labels = self._partition_labels()
-        Range(1, len(labels), "every client needs a training sample").check_whole("data.num_clients", self.num_clients)
-        dealt = self.partition.split(labels, self.num_clients, generator(self.seed, Purpose.PARTITION))
+        labels = self.data.y_train.reshape(len(self.data.y_train), -1)[:, 0].numpy().copy()
+        clients, draws = self.data.clients, generator(self.seed, Purpose.PARTITION)
+        if is_partitioner(self.partition):
+            dealt = split_with(self.partition, labels, clients, self.data.record, draws)
+            self._take_num_clients(len(dealt))
+        else:
+            if clients is not None and getattr(self.partition, "uses_clients", False):
+                labels = clients.copy()
+                self._take_num_clients(int(clients.max()) + 1)
+            elif clients is not None and (self.client_column is not None or isinstance(self.partition, Shards)):
+                message = f"data.partition = {type(self.partition).__name__} ignores the clients that the data names."
+                warnings.warn(f"{message} Natural keeps them.", ResultWarning, stacklevel=1)
+            Range(1, len(labels), "every client needs a training sample").check_whole(
+                "data.num_clients", self.num_clients
+            )
+            dealt = self.partition.split(labels, self.num_clients, draws)
         shards = [np.asarray(shard) for shard in dealt]
         if len(shards) != self.num_clients or not all(_is_shard(shard, len(labels)) for shard in shards):
             raise InputError(
@@ -132,43 +179,20 @@ class FederatedDataModule(pl.LightningDataModule):
             )
         return shards
 
-    def _partition_labels(self) -> np.ndarray:
-        """The labels or the first target; or else the data's own clients, whose number then becomes K."""
-        name, clients = type(self.partition).__name__, self.data.clients
-        if clients is None or not getattr(self.partition, "uses_clients", False):
-            if self.client_column is not None:
-                message = f"data.partition = {name} ignores the clients in data.client_column. Natural keeps them."
-                warnings.warn(message, stacklevel=1)
-            return self.data.y_train.reshape(len(self.data.y_train), -1)[:, 0].numpy().copy()
-        count = int(clients.max()) + 1
+    def _take_num_clients(self, count: int) -> None:
+        """K, where the partition decides it."""
         if self.num_clients not in (count, _DEFAULT_NUM_CLIENTS):
             raise InputError(
-                f"data.num_clients = {self.num_clients} is refused: data.partition = {name} takes the data's own "
-                f"{count} clients. Leave it out. To draw fewer in each round, set data.clients_per_round."
+                f"data.num_clients = {self.num_clients} is refused: data.partition = {type(self.partition).__name__} "
+                f"has its own {count} clients. Leave it out. To draw fewer in each round, set data.clients_per_round."
             )
         self.num_clients = count
-        return clients.copy()
 
     def _federate(self) -> Federation:
         drawn = self.num_clients if self.clients_per_round is None else self.clients_per_round
         drawn = Range(1, self.num_clients, "the number of clients").check_whole("data.clients_per_round", drawn)
         sizes = np.array([len(shard) if self.weighting == "samples" else 1 for shard in self.shards])
         return Federation(sizes / sizes.sum(), drawn, self.seed)
-
-    def _try_augmentation(self) -> None:
-        name = type(self.augmentation).__name__
-        try:
-            batches = [self.sampler.draw(index) for index in range(_TRIAL_BATCHES)]
-            pairs = [(batch.take(slice(1))[0], batch.take(slice(1))[0]) for batch in batches]
-        except InputError:
-            raise
-        except Exception as error:  # the user's code, which may raise anything
-            raise InputError(f"data.augmentation = {name} fails on the training data: {quote(error)}") from error
-        if not all(torch.allclose(one, other, equal_nan=True) for one, other in pairs):
-            raise InputError(
-                f"data.augmentation = {name} is refused: it gave two results for one seed, so a run could not be "
-                "repeated or resumed. Draw with torch's global generator, as in torch.rand, and keep no state"
-            )
 
     def teardown(self, stage: str | None = None) -> None:
         if self._has_classes is not None:

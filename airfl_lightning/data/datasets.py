@@ -1,9 +1,11 @@
 """From a data set's name to standardised tensors."""
 
+import contextlib
 import functools
 import warnings
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.checks import DATASET_NAMES
 from airfl_lightning.data.arrays import HELD_OUT_SHARE, Arrays, Refusal, Request, arrange
 from airfl_lightning.data.checks import check_arrays
 from airfl_lightning.data.held_out import hold_out
+from airfl_lightning.data.record import DataRecord, fingerprints
 from airfl_lightning.data.sources import check_dataset_name, source_of
 from airfl_lightning.data.standardization import Standardization, are_whole
-from airfl_lightning.data.targets import as_classes, as_real_targets
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.data.targets import as_classes, as_real_targets, check_classes, resolution
+from airfl_lightning.errors import InputError, ResultWarning, first_line
 
 
 @dataclass(frozen=True)
@@ -26,12 +30,16 @@ class Dataset:
 
     Attributes:
         x_train: Inputs [N, ...] after ``standardization``: float32, or int64 if that keeps integers.
-        y_train: Class indices, int64 [N], or real targets, float32 [N, T], which are not standardised.
+        y_train: Class indices, int64 [N], or real targets [N, T], which are not standardised. They are
+            float32, unless that would lose their differences.
         num_outputs: The number of classes, or T.
         checksum: Of the content, and not of the file's format.
         rescaled_integers: Whether the inputs were whole numbers before they were standardised.
         class_names: The label of each class index. None if the labels were those indices.
         clients: Each training sample's own client, int64 [N] from 0, if the source names them.
+        value_range: The least and the largest training input before standardising.
+        record: What a run remembers of this data.
+        is_mapped: Whether this is other data in the terms of the run that ``record`` is from, and only for testing.
     """
 
     x_train: Tensor
@@ -44,71 +52,149 @@ class Dataset:
     rescaled_integers: bool
     class_names: list[str] | None
     clients: np.ndarray | None
+    holds_pixels: bool
+    value_range: tuple[float, float]
+    record: DataRecord
+    is_mapped: bool = False
 
     @property
     def num_classes(self) -> int:
         """``num_outputs``, under the name by which scripts size a classifier."""
         return self.num_outputs
 
+    def as_stored(self) -> "Dataset":
+        """Without the axes that make images of inputs with fewer than three."""
+        shape, old = self.standardization.source_shape, self.standardization
+        mean, deviation = (each.reshape(each.shape[-len(shape) - 1 :]) for each in (old.mean, old.deviation))
+        new = replace(old, layout="plain", mean=mean, deviation=deviation)
+        x_train, x_test = self.x_train.view(-1, *shape), self.x_test.view(-1, *shape)
+        record = replace(self.record, standardization=new)
+        return replace(self, x_train=x_train, x_test=x_test, standardization=new, record=record)
 
-def load_dataset(dataset: str, root: str | None, **options: Any) -> Dataset:
-    """The ``options`` are the other fields of ``Request``."""
+
+def load_dataset(dataset: str, root: str | None, trained_on: DataRecord | None = None, **options: Any) -> Dataset:
+    """The ``options`` are the other fields of ``Request``. With ``trained_on``, the data is to test that run."""
     request = Request(check_dataset_name(dataset), root, **options)
     try:
-        if (files := source_of(request).files(request)) is None:
-            return _load(request)
-        found = {path.absolute(): path.stat() for path in files if path.exists()}
-        return _load_once(request, tuple((path, stat.st_mtime_ns, stat.st_size) for path, stat in found.items()))
+        data, caught = _load_for_training(request) if trained_on is None else _load_for_testing(request, trained_on)
     except (Refusal, OSError, MemoryError) as error:
         reason = error if isinstance(error, Refusal) else first_line(error)
         raise InputError(f"data.dataset = {dataset} is refused: {reason}") from error
+    for warning in caught:
+        warnings.warn(str(warning.message), warning.category, stacklevel=1)
+    return data
+
+
+# The data, and the distinct warnings from loading it: each run on a cached copy must get them again.
+_Loaded = tuple[Dataset, list[warnings.WarningMessage]]
+
+
+def _with_warnings(load: Callable[..., Dataset], *arguments: Any) -> _Loaded:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        data = load(*arguments)
+    return data, list({str(each.message): each for each in caught}.values())
+
+
+def _load_for_training(request: Request) -> _Loaded:
+    if (files := source_of(request).files(request)) is None:
+        return _with_warnings(_load, request)
+    found = {path.absolute(): path.stat() for path in files if path.exists()}
+    return _load_once(request, tuple((path, stat.st_mtime_ns, stat.st_size) for path, stat in found.items()))
 
 
 @functools.lru_cache(maxsize=2)  # a sweep's worker loads its data once
-def _load_once(request: Request, file_versions: tuple[tuple[Path, int, int], ...]) -> Dataset:
-    return _load(request)
+def _load_once(request: Request, file_versions: tuple[tuple[Path, int, int], ...]) -> _Loaded:
+    return _with_warnings(_load, request)
+
+
+def _load_for_testing(request: Request, run: DataRecord) -> _Loaded:
+    with contextlib.suppress(Refusal):  # data that could not train may still be tested
+        own = _load_for_training(request)
+        if own[0].record.is_same(run):
+            return own
+    return _with_warnings(_load_mapped, request, run)
+
+
+def _read(request: Request) -> Arrays:
+    raw = check_arrays(source_of(request).read(request))
+    if raw.schema is None and (keys := [key for key, names in request.named_columns.items() if names]):
+        raise Refusal(f"{keys[0]} is set, but only tables and rows that are dictionaries have columns")
+    return as_classes(raw) if request.has_classes else as_real_targets(raw)
 
 
 def _load(request: Request) -> Dataset:
-    source = source_of(request)
-    raw = check_arrays(source.read(request))
+    raw = _read(request)
     if request.needs_clients and raw.client_train is None:
         raise Refusal(
             "data.partition needs the data's own clients. A table names them in data.client_column, and an .npz in "
             "client_train"
         )
-    raw = as_classes(raw) if request.has_classes else as_real_targets(raw)
-    if raw.x_test is None:
-        raw = hold_out(raw, request.held_out_share, request.has_classes)
+    if request.has_classes:
+        check_classes(raw)
+    share = request.held_out_share if raw.x_test is None else None
+    if share:
+        raw = hold_out(raw, share, request.has_classes)
     elif request.held_out_share != HELD_OUT_SHARE:
         warnings.warn(f"data.held_out_share has no effect: {request.dataset} has a split of its own", stacklevel=1)
-    return _as_tensors(raw, source.standardize if request.standardize == "auto" else request.standardize, request)
+    return _as_tensors(raw, request, share)
 
 
-def _as_tensors(raw: Arrays, standardize: str, request: Request) -> Dataset:
+def _load_mapped(request: Request, run: DataRecord) -> Dataset:
+    """Other data with the run's columns and classes. It is never split anew, which would hold out trained samples."""
+    raw = None
+    if run.schema and not request.label_column:  # the run's targets need not be the last column here
+        with contextlib.suppress(Refusal):
+            raw = _read(replace(request, label_column=tuple(run.schema.targets)))
+    raw = run.with_its_columns(raw or _read(request))
+    raw = run.with_its_classes(raw) if request.has_classes else raw
+    if raw.x_test is not None and raw.y_test is not None:
+        if count := run.was_trained_on(raw.x_test, raw.y_test, raw.layout).sum():
+            message = f"The run trained on {count} of the {len(raw.y_test)} held-out samples of {request.dataset}"
+            warnings.warn(f"{message}, so the result may be too good.", ResultWarning, stacklevel=1)
+        return replace(_as_tensors(raw, request), record=run, is_mapped=True)
+    is_new = ~run.was_trained_on(raw.x_train, raw.y_train, raw.layout)
+    if not is_new.any():
+        raise Refusal("the run trained on all of its samples. Test on others")
+    warnings.warn(
+        f"{request.dataset} is not the run's own data, and has no held-out split. {is_new.sum()} of its {len(is_new)} "
+        "samples are tested: all but exact copies of the run's training samples.",
+        stacklevel=1,
+    )
+    x, y = raw.x_train[is_new], raw.y_train[is_new]
+    raw = replace(raw, x_train=x, y_train=y, x_test=x, y_test=y, client_train=None)
+    return replace(_as_tensors(raw, request, standardization=run.standardization), record=run, is_mapped=True)
+
+
+def _as_tensors(
+    raw: Arrays, request: Request, held_out_share: float | None = None, standardization: Standardization | None = None
+) -> Dataset:
     assert raw.x_test is not None
     assert raw.y_test is not None
     clients = None if raw.client_train is None else np.unique(raw.client_train, return_inverse=True)[1]
     content = [arrange(raw.x_train, raw.layout), raw.y_train, arrange(raw.x_test, raw.layout), raw.y_test]
     checksum = _checksum([*content, clients, None if raw.class_names is None else np.array(raw.class_names)])
-    dtype = np.int64 if request.has_classes else np.float32
-    y_train, y_test = raw.y_train.astype(dtype), raw.y_test.astype(dtype)
-    if request.has_classes:
-        num_outputs = len(raw.class_names) if raw.class_names else int(max(y_train.max(), y_test.max())) + 1
-    else:
-        num_outputs = y_train.shape[1]
-    standardization = Standardization.fit(raw.x_train, raw.layout, standardize, raw.holds_pixels)
+    mode = request.standardize if request.standardize != "auto" else "feature" if raw.is_tabular else "channel"
+    standardization = standardization or Standardization.fit(raw.x_train, raw.layout, mode, raw.holds_pixels)
+    classes = raw.classes if request.has_classes else None
+    dtype = np.int64 if classes else np.float32 if resolution(raw.y_train, 2**-23) < 0.01 else np.float64
+    split = {"held_out_share": held_out_share, "training": len(raw.y_train), "held_out": len(raw.y_test)}
+    is_named = request.dataset in DATASET_NAMES
+    trained = np.empty(0, np.int64) if is_named else fingerprints(raw.x_train, raw.y_train, raw.layout)
     return Dataset(
         standardization(raw.x_train),
-        torch.from_numpy(y_train),
+        torch.from_numpy(raw.y_train.astype(dtype)),
         standardization(raw.x_test),
-        torch.from_numpy(y_test),
-        num_outputs,
+        torch.from_numpy(raw.y_test.astype(dtype)),
+        len(classes) if classes else raw.y_train.shape[1],
         checksum,
         standardization,
-        rescaled_integers=standardize != "none" and are_whole(raw.x_train),
+        rescaled_integers=mode != "none" and are_whole(raw.x_train),
         class_names=raw.class_names,
         clients=clients,
+        holds_pixels=raw.holds_pixels,
+        value_range=(float(raw.x_train.min()), float(raw.x_train.max())),
+        record=DataRecord(checksum, classes, raw.schema, split, trained, standardization),
     )
 
 

@@ -3,29 +3,28 @@
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
-from airfl_lightning.errors import first_line
+from airfl_lightning.data.images import kind_of, pixels_of
+from airfl_lightning.errors import ResultWarning, first_line
 
-_HELD_OUT_NAMES = ("test", "val", "valid", "validation")
+HELD_OUT_NAMES = ("test", "val", "valid", "validation")
 # Other names of splits, such as seg_train and testing, but not terrain or valley.
 _LIKE_TRAINING = re.compile(r"(?<![a-z])train(ing)?(set|data)?(?![a-z])")
 _LIKE_HELD_OUT = re.compile(r"(?<![a-z])(test(ing)?|val(id|idation)?|eval(uation)?)(set|data)?(?![a-z])")
 _SUFFIXES = {".bmp", ".gif", ".jpeg", ".jpg", ".pbm", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _SYSTEM_FILES = {"__MACOSX", "Thumbs.db", "desktop.ini"}
-_GREY_MODES = {"1", "L", "LA"}
-_DEEP_MODES = {"I", "I;16", "I;16B", "I;16L", "F"}
 
 
-def files_under(folder: Path) -> list[Path]:
+def files_under(path: Path) -> list[Path]:
     """In sorted order, without what file managers and notebooks hide there."""
-    return [file for entry in _entries(folder) for file in (files_under(entry) if entry.is_dir() else [entry])]
+    return [file for entry in _entries(path) for file in files_under(entry)] if path.is_dir() else [path]
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -44,7 +43,7 @@ def _composed(name: str) -> str:
 
 def read_folder(request: Request) -> Arrays:
     """Grey images [N, H, W] if all are grey, and else RGB [N, H, W, 3]. Classes are numbered in sorted order."""
-    train, *held_out = [_classes(folder) for folder in _splits(request.path)]
+    train, *held_out = [_classes(folder) for folder in split_folders(request.path, Path.is_dir)]
     if unknown := [name for split in held_out for name in split if name not in train]:
         raise Refusal(f"the held-out images have the class {unknown[0]!r}, which has no folder among the training ones")
     names = list(train)
@@ -58,13 +57,14 @@ def read_folder(request: Request) -> Arrays:
     return Arrays(pixels[:count], labels[:count], x_test, y_test, layout, class_names=names, holds_pixels=True)
 
 
-def _splits(root: Path) -> list[Path]:
-    """The folder of the training classes, and that of the held-out ones if there is one."""
+def split_folders(root: Path, is_content: Callable[[Path], bool]) -> list[Path]:
+    """The folder of the training data, and that of the held-out data if there is one."""
     folders = {entry.name.lower(): entry for entry in _folders(root)}
-    held_out = [folders[name] for name in _HELD_OUT_NAMES if name in folders][:1]
+    held_out = [folders[name] for name in HELD_OUT_NAMES if name in folders][:1]
     if held_out and "train" not in folders:
         raise Refusal(f"it has {held_out[0].name}/ but no train/")
-    if not held_out and not ("train" in folders and _folders(folders["train"])):  # train/ may be a class of vehicles
+    has_train = "train" in folders and any(map(is_content, _entries(folders["train"])))  # or a class of vehicles
+    if not held_out and not has_train:
         _refuse_splits_as_classes(root)
         return [root]
     splits = [folders["train"], *held_out]
@@ -102,10 +102,12 @@ def _classes(split: Path) -> dict[str, list[Path]]:
         warnings.warn(
             f"The classes are the folders in {split}, such as {next(iter(classes))}/. The folders {shared[0]}/ and "
             f"{shared[1]}/ in each of them are merged, and are neither classes nor splits.",
+            ResultWarning,
             stacklevel=1,
         )
     if skipped:
-        warnings.warn(f"{len(skipped)} files are not images and are left out, such as {skipped[0]}", stacklevel=1)
+        message = f"{len(skipped)} files are not images and are left out, such as {skipped[0]}"
+        warnings.warn(message, ResultWarning, stacklevel=1)
     return classes
 
 
@@ -118,22 +120,13 @@ def _opened(file: Path) -> Iterator[Image.Image]:
         raise Refusal(f"{file} cannot be read as an image ({first_line(error)}). Replace or remove it") from error
 
 
-def pixels_of(image: Image.Image, as_colour: bool = False) -> np.ndarray:
-    """Grey [H, W] or RGB [H, W, 3], upright, and without transparency. More than 8 bits become float32."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode in _DEEP_MODES:
-        return np.asarray(image, np.float32)
-    return np.asarray(image.convert("L" if image.mode in _GREY_MODES and not as_colour else "RGB"))
-
-
 def _read_images(files: list[Path], request: Request) -> np.ndarray:
     examples: dict[str, Path] = {}
     for file in files:
         with _opened(file) as image:  # reads only the header
             if getattr(image, "is_animated", False) and image.format != "MPO":  # a camera's JPEG with a preview
                 raise Refusal(f"{file} holds several frames. Save the one that you want, or read them in a function")
-            kind = "deep" if image.mode in _DEEP_MODES else "grey" if image.mode in _GREY_MODES else "rgb"
-        examples.setdefault(kind, file)
+            examples.setdefault(kind_of(image), file)
     if "deep" in examples and len(examples) > 1:
         deep = examples.pop("deep")
         raise Refusal(f"{deep} has more than 8 bits a pixel, but {min(examples.values())} has not. Convert one kind")

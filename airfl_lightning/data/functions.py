@@ -4,19 +4,24 @@ import importlib
 import itertools
 import random
 import warnings
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from PIL import Image
-from torch.utils.data import DataLoader, IterableDataset, Subset
+from torch.utils.data import ChainDataset, ConcatDataset, DataLoader, Dataset, IterableDataset, Subset
 
 from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.base.user_errors import quote
-from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
-from airfl_lightning.data.folders import pixels_of
+from airfl_lightning.data.arrays import Arrays, Refusal, Request
+from airfl_lightning.data.folders import HELD_OUT_NAMES
+from airfl_lightning.data.partitions import is_partitioner
+from airfl_lightning.data.rows import read_items
+from airfl_lightning.errors import ResultWarning
+
+_MAX_NESTING = 8  # data sets may refer to each other
 
 
 def read_function(request: Request) -> Arrays:
@@ -58,37 +63,24 @@ def _fixed_randomness() -> Iterator[None]:
 
 
 def _read(returned: Any, request: Request) -> Arrays:
-    splits = list(returned) if isinstance(returned, tuple | list) and len(returned) == 2 else [returned]
+    splits, clients = _splits(returned), None
+    if is_partitioner(splits[0]):
+        parts = [splits[0].load_partition(index) for index in range(splits[0].num_partitions)]
+        splits[0], clients = ConcatDataset(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     if not all(map(_is_data_set, splits)):
         kinds = " and ".join(type(split).__name__ for split in splits)
         raise Refusal(
             f"it returns {kinds}, but must return a training and a held-out torch Dataset, or one to be split"
         )
-    known_samples = sum(len(split) for split in splits if isinstance(split, Sized))
-    arrays, samples_read = [], 0
-    for name, split in zip(("training", "held-out"), splits, strict=False):
-        inputs: list[np.ndarray] = []
-        targets: list[np.ndarray] = []
-        for index, item in enumerate(_items(split)):
-            where = f"item {index} of the {name} set"
-            if not isinstance(item, tuple | list) or len(item) != 2:
-                raise Refusal(f"{where} is not a pair of an input and a target")
-            _append(inputs, item[0], f"the input of {where}")
-            _append(targets, item[1], f"the target of {where}")
-            samples_read += 1
-            if index % 100 == 0:  # a stream does not tell its length
-                request.check_memory((max(known_samples, samples_read) * inputs[0].size, inputs[0].dtype))
-            if index == 0:
-                holds_pixels = isinstance(item[0], Image.Image)
-        if not inputs:
-            raise Refusal(f"its {name} set is empty")
-        _warn_if_random(split, inputs)
-        arrays += [np.stack(inputs), np.stack(targets)]
-    x_train, y_train = arrays[:2]
-    x_test, y_test = arrays[2:] or (None, None)
-    layout: Layout = "plain" if not holds_pixels else "grey" if x_train.ndim == 3 else "channels_last"
-    names = _class_names(splits, arrays[1::2]) if request.has_classes else None
-    return Arrays(x_train, y_train, x_test, y_test, layout, class_names=names, holds_pixels=holds_pixels)
+    raw = read_items(splits, request)
+    raw = raw if clients is None else replace(raw, client_train=clients)
+    return _with_class_names(raw, splits) if request.has_classes else raw
+
+
+def _splits(returned: Any) -> list[Any]:
+    if isinstance(returned, Mapping) and "train" in returned:  # such as Hugging Face's DatasetDict
+        return [returned[name] for name in ("train", *HELD_OUT_NAMES) if name in returned][:2]
+    return list(returned) if isinstance(returned, tuple | list) and len(returned) == 2 else [returned]
 
 
 def _is_data_set(candidate: Any) -> bool:
@@ -97,55 +89,54 @@ def _is_data_set(candidate: Any) -> bool:
     return isinstance(candidate, IterableDataset) or (is_indexed and not is_something_else)
 
 
-def _items(split: Any) -> Iterator[Any]:
-    return iter(split) if isinstance(split, IterableDataset) else (split[index] for index in range(len(split)))
+def _with_class_names(raw: Arrays, splits: list[Any]) -> Arrays:
+    labels, label_key = list(raw.targets.values()), raw.schema.targets[0] if raw.schema else None
+    training, held_out = (list(_declared_classes(split, label_key)) for split in (splits[0], splits[-1]))
+    if any(each.dtype.kind not in "iu" or each.ndim > 1 for each in labels):
+        return raw
+    _check_numbering(training + held_out)
+    if not training or not all(each.min() >= 0 and each.max() < len(training[0].names) for each in labels):
+        return raw
+    names, is_joined, is_wrapped = training[0]
+    return raw if is_wrapped else replace(raw, **{"inner_class_names" if is_joined else "class_names": names})  # type: ignore[arg-type]
 
 
-def _as_array(value: Any) -> np.ndarray:
-    """A copy, since a data set may fill one buffer again and again."""
-    if isinstance(value, torch.Tensor):
-        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
-    return np.array(pixels_of(value) if isinstance(value, Image.Image) else value)
+class _Declared(NamedTuple):
+    """A data set's classes, and whether it lies inside one of torch's joins, or inside a class of the user's."""
+
+    names: list[str]
+    is_joined: bool
+    is_wrapped: bool
 
 
-def _append(arrays: list[np.ndarray], value: Any, what: str) -> None:
-    array = _as_array(value)
-    if array.dtype.kind not in "biufUS":
-        raise Refusal(f"{what} is a {type(value).__name__}, but must be a tensor, an array, a number, text or an image")
-    if arrays and array.shape != arrays[0].shape:
-        raise Refusal(
-            f"{what} has the shape {list(array.shape)}, but that of item 0 has {list(arrays[0].shape)}. "
-            "Resize, convert or pad them to one shape"
-        )
-    arrays.append(array)
+def _declared_classes(
+    split: Any, label_key: str | None, is_joined: bool = False, is_wrapped: bool = False, depth: int = 0
+) -> Iterator[_Declared]:
+    """torchvision's ``classes`` or Hugging Face's ``ClassLabel``, unless a transform may have renumbered them."""
+    features = getattr(split, "features", None)
+    label = features.get(label_key) if isinstance(features, Mapping) else None
+    names = getattr(split, "classes", getattr(label, "names", None))
+    if getattr(split, "target_transform", None) is not None or depth > _MAX_NESTING:
+        return
+    if isinstance(names, list | tuple):
+        yield _Declared([str(name) for name in names], is_joined, is_wrapped)
+        return
+    is_join = isinstance(split, ConcatDataset | ChainDataset)
+    is_wrapped |= not (is_join or isinstance(split, Subset))
+    for value in getattr(split, "__dict__", {}).values():
+        for part in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(part, Dataset) or (is_join and hasattr(part, "features")):
+                yield from _declared_classes(part, label_key, is_joined or is_join, is_wrapped, depth + 1)
 
 
-def _warn_if_random(split: Any, inputs: list[np.ndarray]) -> None:
-    again = [] if isinstance(split, IterableDataset) else itertools.islice(_items(split), 16)
-    if any(_as_array(item[0]).tobytes() != first.tobytes() for item, first in zip(again, inputs, strict=False)):
-        warnings.warn(
-            "data.dataset has a random transform, but each sample is read once and keeps that one draw. "
-            "For new draws in every round, use data.augmentation.",
-            stacklevel=1,
-        )
-
-
-def _class_names(splits: list[Any], labels: list[np.ndarray]) -> list[str] | None:
-    names, held_out_names = _declared_classes(splits[0]), _declared_classes(splits[-1])
-    if names is None or any(each.dtype.kind not in "iu" or each.ndim > 1 for each in labels):
-        return None
-    if held_out_names is not None and held_out_names != names[: len(held_out_names)]:
-        raise Refusal(
-            f"its two data sets number their classes differently, as {names[:10]} and as {held_out_names[:10]}. "
-            "Give both the same classes"
-        )
-    return names if all(each.min() >= 0 and each.max() < len(names) for each in labels) else None
-
-
-def _declared_classes(split: Any) -> list[str] | None:
-    """torchvision's ``classes``, unless a transform of the targets may have renumbered them."""
-    while isinstance(split, Subset):
-        split = split.dataset
-    names = getattr(split, "classes", None)
-    is_valid = isinstance(names, list | tuple) and getattr(split, "target_transform", None) is None
-    return [str(name) for name in names or ()] if is_valid else None
+def _check_numbering(declared: list[_Declared]) -> None:
+    """Joined parts without a common class, such as digits and clothes, may share their numbers on purpose."""
+    for one, other in itertools.combinations({(tuple(each.names), *each[1:]): each for each in declared}.values(), 2):
+        is_inner = any((*one[1:], *other[1:]))
+        agree = one.names[: len(other.names)] == other.names[: len(one.names) if is_inner else None]
+        if not agree and not (is_inner and set(one.names).isdisjoint(other.names)):
+            problem = f"data sets number their classes differently, as {one.names[:10]} and as {other.names[:10]}"
+            if not (one.is_wrapped or other.is_wrapped):
+                raise Refusal(f"its {problem}. Give all the same classes")
+            message = f"Inside data.dataset, {problem}. Unless your own class renumbers them, the labels are wrong."
+            warnings.warn(message, ResultWarning, stacklevel=1)

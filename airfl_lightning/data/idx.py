@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from airfl_lightning.data.arrays import Arrays
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.errors import InputError, ResultWarning, first_line
 
 FILE_NAMES = (
     "train-images-idx3-ubyte",
@@ -74,7 +74,7 @@ def _read_file(name: str, index: int, path: Path) -> np.ndarray:
     checksum = hashlib.md5(content, usedforsecurity=False).hexdigest()
     owner = next((known for known, sums in _MD5.items() if sums[index] == checksum), None)
     if owner is None:
-        warnings.warn(f"{path} differs from the published {name}, and is used as it is", stacklevel=1)
+        warnings.warn(f"{path} differs from the published {name}, and is used as it is", ResultWarning, stacklevel=1)
     elif owner != name:
         raise InputError(f"data.dataset = {name} is refused: {path} belongs to {owner}. Check data.root.")
     return values.reshape(shape)

@@ -1,12 +1,43 @@
 """Ways to deal the training samples out to clients."""
 
+import copy
 import heapq
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from airfl_lightning.base.checks import Range
+from airfl_lightning.base.user_errors import quote
+from airfl_lightning.data.record import DataRecord
 from airfl_lightning.errors import InputError
+
+
+def is_partitioner(candidate: object) -> bool:
+    """Whether it has the interface of the partitioners of ``flwr-datasets``."""
+    return hasattr(candidate, "load_partition") and not hasattr(candidate, "split")
+
+
+def split_with(
+    partitioner: Any, labels: np.ndarray, clients: np.ndarray | None, record: DataRecord, generator: np.random.Generator
+) -> list[np.ndarray]:
+    """What a copy of the partitioner makes of the columns ``label`` and ``client``, which keep their own names too.
+
+    The rows are shuffled first, as in Flower, whose ``IidPartitioner`` only cuts them into pieces.
+    """
+    order, schema = generator.permutation(len(labels)), record.schema
+    columns = dict.fromkeys(["label", *(schema.targets[:1] if schema else ())], labels[order])
+    if clients is not None:
+        columns |= dict.fromkeys(["client", (schema and schema.client) or "client"], clients[order])
+    try:
+        import datasets  # comes with flwr-datasets
+
+        ours = copy.deepcopy(partitioner)
+        ours.dataset = datasets.Dataset.from_dict(columns | {"sample_index": order})
+        return [np.array(ours.load_partition(client)["sample_index"][:]) for client in range(ours.num_partitions)]
+    except Exception as error:  # another library's code, which may raise anything
+        name = type(partitioner).__name__
+        raise InputError(f"data.partition = {name} fails on the columns {list(columns)}: {quote(error)}") from error
 
 
 class Partition(ABC):
@@ -18,12 +49,17 @@ class Partition(ABC):
 
     uses_clients: bool = False
 
+    @classmethod
+    def __subclasshook__(cls, other: type) -> bool:
+        """So that a configuration may name a partitioner of ``flwr-datasets``."""
+        return True if cls is Partition and is_partitioner(other) else NotImplemented
+
     @abstractmethod
     def split(self, labels: np.ndarray, num_clients: int, generator: np.random.Generator) -> list[np.ndarray]:
         """One array of indices into ``labels`` per client, none of them empty.
 
         Args:
-            labels: Class indices, int64 [N]. Where the task has no classes, the first target, float32 [N].
+            labels: Class indices, int64 [N]. Where the task has no classes, the first target, [N].
             num_clients: K.
             generator: The only source of randomness, so that the seed decides the result.
         """

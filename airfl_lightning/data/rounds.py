@@ -1,5 +1,8 @@
 """Each round's samples: b for each drawn client, uniformly and with replacement from its shard."""
 
+import contextlib
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -20,6 +23,7 @@ class RoundSampler:
         inputs: [N, ...], float32 or int64.
         labels: Class indices [N], or real targets [N, T].
         dtype: What real numbers become once they are gathered.
+        trial_augmentation: A copy for round 0, from which the checks before training take their samples.
     """
 
     def __init__(
@@ -37,14 +41,18 @@ class RoundSampler:
         self.federation = federation
         self.batch_size = batch_size
         self.seed = seed
-        self.augmentation = augmentation
+        self.augmentation = self.trial_augmentation = augmentation
+        with contextlib.suppress(TypeError, RuntimeError):  # such as one that holds an open file
+            self.trial_augmentation = copy.deepcopy(augmentation)
         self._members = np.concatenate(shards)
         self._sizes = np.array([len(shard) for shard in shards])
         self._starts = np.cumsum(self._sizes) - self._sizes
 
     def place(self, device: torch.device, dtype: torch.dtype) -> None:
         """Move the data once. It stays in float32, and only what is gathered becomes ``dtype``."""
-        self.inputs, self.labels = (tensor.to(device) for tensor in self._on_host)
+        inputs, labels = self._on_host
+        self.inputs = inputs.to(device)
+        self.labels = labels.to(device, dtype if labels.dtype == torch.float64 else None)  # not every device has it
         self.dtype = dtype
 
     def release(self) -> None:
@@ -98,8 +106,9 @@ class RoundBatch:
             source.index_select(0, indices.view(-1)).view(*indices.shape, *source.shape[1:])
             for source in (sampler.inputs, sampler.labels)
         )
-        if sampler.augmentation is not None:
+        augmentation = sampler.augmentation if self.round_index else sampler.trial_augmentation
+        if augmentation is not None:
             streams = (step << 32 | client for client in self.clients[clients].tolist())
             seeds = [torch_seed(sampler.seed, Purpose.AUGMENTATION, self.round_index, stream) for stream in streams]
-            augment(sampler.augmentation, inputs, seeds)
+            augment(augmentation, inputs, seeds)
         return sampler.cast(inputs), sampler.cast(targets)

@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from airfl_lightning.base.checks import DATASET_NAMES, check_name
-from airfl_lightning.data.arrays import Arrays, Refusal, Request
+from airfl_lightning.data.arrays import Arrays, Request
 from airfl_lightning.data.builtin import find_builtin, read_builtin
 from airfl_lightning.data.folders import files_under, read_folder
 from airfl_lightning.data.functions import read_function
+from airfl_lightning.data.leaf import is_leaf, read_leaf
 from airfl_lightning.data.npz import read_npz
 from airfl_lightning.data.tables.reading import read_table
 
@@ -23,17 +24,28 @@ class Source(NamedTuple):
     Attributes:
         matches: Whether a value of ``data.dataset`` is of this kind.
         files: Those that it would read. What was loaded is kept until one of them changes. None if they are unknown.
-        standardize: What ``auto`` stands for.
     """
 
     matches: Callable[[str], bool]
     read: Callable[[Request], Arrays]
     files: Callable[[Request], list[Path] | None]
-    standardize: str = "channel"
 
 
 def _ends_with(*suffixes: str) -> Callable[[str], bool]:
     return lambda name: name.lower().endswith(suffixes)
+
+
+def _is_table(name: str) -> bool:
+    """Only a file that exists has the rarer suffixes, because ``sensors.data`` may also name a function."""
+    is_file = os.path.isfile(os.path.expanduser(name))  # noqa: PTH111, PTH113 (Path's may raise)
+    return name.lower().endswith((".csv", ".tsv", *([".txt", ".data", ".dat", ".tab", ".psv"] if is_file else [])))
+
+
+def _is_leaf(name: str) -> bool:
+    try:
+        return (name.lower().endswith(".json") or _is_folder(name)) and is_leaf(Path(name).expanduser())
+    except OSError:  # the reader of folders reports it
+        return False
 
 
 def _is_folder(name: str) -> bool:
@@ -48,7 +60,8 @@ def _is_import_path(name: str) -> bool:
 SOURCES = {
     "builtin": Source(lambda name: name in DATASET_NAMES, read_builtin, find_builtin),
     "npz": Source(_ends_with(".npz"), read_npz, lambda request: [request.path]),
-    "table": Source(_ends_with(".csv", ".tsv"), read_table, lambda request: [request.path], standardize="feature"),
+    "table": Source(_is_table, read_table, lambda request: [request.path]),
+    "leaf": Source(_is_leaf, read_leaf, lambda request: files_under(request.path)),
     "folder": Source(_is_folder, read_folder, lambda request: files_under(request.path)),
     "function": Source(_is_import_path, read_function, lambda request: None),
 }
@@ -58,12 +71,11 @@ def check_dataset_name(dataset: str) -> str:
     """A built-in name in lower case, or what another source matches."""
     if dataset.strip().lower() not in DATASET_NAMES and any(source.matches(dataset) for source in SOURCES.values()):
         return dataset
-    others = "a .csv, .tsv or .npz file, an existing folder of images, or the import path of a function"
+    others = (
+        "a .csv, .tsv or .npz file, an existing folder of images or of LEAF's JSON, or the import path of a function"
+    )
     return check_name("data.dataset", dataset, DATASET_NAMES, alternative=others)
 
 
 def source_of(request: Request) -> Source:
-    kind = next(kind for kind, source in SOURCES.items() if source.matches(request.dataset))
-    if kind != "table" and (request.label_column, request.client_column) != (None, None):
-        raise Refusal("data.label_column and data.client_column are set, but only a .csv or .tsv table has columns")
-    return SOURCES[kind]
+    return next(source for source in SOURCES.values() if source.matches(request.dataset))

@@ -11,13 +11,13 @@ from airfl_lightning.data.arrays import Layout, arrange
 from airfl_lightning.errors import InputError
 
 
-def _blocks(inputs: np.ndarray) -> list[np.ndarray]:
+def blocks(inputs: np.ndarray) -> list[np.ndarray]:
     # In NumPy and in blocks: the bits do not depend on the thread count, and no float64 copy is made.
     return np.array_split(inputs, max(1, -(-inputs.size // 2**20)))
 
 
 def are_whole(inputs: np.ndarray) -> bool:
-    return inputs.dtype.kind != "f" or not any((block - np.trunc(block)).any() for block in _blocks(inputs))
+    return inputs.dtype.kind != "f" or not any((block - np.trunc(block)).any() for block in blocks(inputs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Standardization:
         pooled = () if mode == "feature" else range(2 if inputs.ndim > 3 else 1, inputs.ndim)
         axes = (0, *pooled)
         mean = inputs.mean(axes, dtype=np.float64, keepdims=True)
-        squares = sum(np.square(block - mean).sum(axes, keepdims=True) for block in _blocks(inputs))
+        squares = sum(np.square(block - mean).sum(axes, keepdims=True) for block in blocks(inputs))
         variance = squares / (inputs.size // mean.size)
         varies = variance > 0
         if mode == "feature":  # rounding gives a constant 0.1 a tiny variance, which would magnify held-out values
@@ -65,7 +65,7 @@ class Standardization:
                 raise InputError("Inputs with fractions are refused: the training data had whole numbers only")
             return torch.from_numpy(inputs.astype(np.int64, order="C"))
         result = np.empty(inputs.shape, np.float32)
-        for source, target in zip(_blocks(inputs), _blocks(result), strict=True):
+        for source, target in zip(blocks(inputs), blocks(result), strict=True):
             target[:] = (source - self.mean) / self.deviation
         return torch.from_numpy(result)
 

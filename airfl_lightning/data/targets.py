@@ -6,8 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from airfl_lightning.data.arrays import Arrays, Refusal
+from airfl_lightning.errors import ResultWarning
 
 _MAX_CLASSES = 100_000
+_MARKS_OF_NO_LABEL = {"-100", "-1", "-99", "-999", "-9999", "99", "255", "999", "9999"}
 _FOR_REAL_TARGETS = "If the targets are quantities, set model.task Regression"
 
 
@@ -28,7 +30,6 @@ def as_classes(raw: Arrays) -> Arrays:
         values = np.unique(np.concatenate(list(splits.values())))
         names = [str(value if values.dtype.kind == "U" else int(value)) for value in values]
         splits = {key: np.searchsorted(values, labels) for key, labels in splits.items()}
-    _check_classes(list(splits.values()), names)
     return replace(raw, y_train=splits["y_train"], y_test=splits.get("y_test"), class_names=names)
 
 
@@ -60,15 +61,41 @@ def _are_indices(labels: np.ndarray) -> bool:
     return labels.dtype.kind != "U" and labels.min() >= 0 and int(labels.max()) < _MAX_CLASSES
 
 
-def _check_classes(splits: list[np.ndarray], names: list[str] | None) -> None:
+def check_classes(raw: Arrays) -> None:
+    """Whether a network can be trained on these class indices."""
+    splits, names = list(raw.targets.values()), raw.class_names
     trained, count = np.unique(splits[0]), len(splits[0])
     if len(trained) == 1:
         raise Refusal("the training split holds a single class, and there must be at least two")
     if len(trained) > _MAX_CLASSES:
         raise Refusal(f"it has more than {_MAX_CLASSES:,} classes. {_FOR_REAL_TARGETS}")
     if len(trained) > max(20, count / 3):
-        warnings.warn(f"The data has {len(trained)} classes for {count} samples. {_FOR_REAL_TARGETS}.", stacklevel=1)
+        message = f"The data has {len(trained)} classes for {count} samples. {_FOR_REAL_TARGETS}."
+        warnings.warn(message, ResultWarning, stacklevel=1)
     if len(unseen := np.setdiff1d(splits[-1], trained)):
         shown = ", ".join(repr(names[int(label)]) if names else str(int(label)) for label in unseen[:5])
         message = f"Training lacks {len(unseen)} of the held-out split's classes, so they cannot be learnt: {shown}"
-        warnings.warn(message, stacklevel=1)
+        warnings.warn(message, ResultWarning, stacklevel=1)
+    _check_marks_of_no_label([names[int(label)] if names else str(int(label)) for label in np.union1d(trained, unseen)])
+
+
+def _check_marks_of_no_label(names: list[str]) -> None:
+    """One such mark beside classes that count up from 0 or 1. The labels −1, 0 and 1 are a scale."""
+    for mark in _MARKS_OF_NO_LABEL.intersection(names):
+        others, count = set(names) - {mark}, len(names) - 1
+        if not any(others == set(map(str, range(first, first + count))) for first in (0, 1)):
+            continue
+        if mark == "-100":
+            raise Refusal(
+                "it has the label -100, torch's ignore_index, which would become a class. Remove those samples"
+            )
+        if count > (2 if mark == "-1" else 1) and not 0 <= int(mark) <= count + 1:
+            message = f"The label {mark} is taken as a class. If it marks samples without a label, remove them."
+            warnings.warn(message, ResultWarning, stacklevel=1)
+
+
+def resolution(targets: np.ndarray, epsilon: float) -> float:
+    """The gap between neighbouring numbers at the targets' mean, in standard deviations; the largest of the T."""
+    means, deviations = targets.mean(0, np.float64), targets.std(0, np.float64)
+    varies = targets.min(0) != targets.max(0)
+    return float(np.max(epsilon * np.abs(means[varies]) / deviations[varies], initial=0))

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from airfl_lightning.data.standardization import Standardization
+from airfl_lightning.errors import ResultWarning
 
 _ENOUGH_VALUES = 30
 
@@ -17,6 +18,7 @@ def warn_of_other_statistics(trained: Standardization, given: Standardization) -
         warnings.warn(
             "This data is standardised with other statistics than the network's training data was, so the results "
             "may mislead. Keep the training split and data.standardize as they were.",
+            ResultWarning,
             stacklevel=1,
         )
 
@@ -28,5 +30,6 @@ def warn_if_standardized_twice(given: Tensor, standardized: Tensor) -> None:
             warnings.warn(
                 "These inputs look standardised already, but `predict` takes raw ones and standardises them. "
                 "Pass raw inputs, or call the module itself.",
+                ResultWarning,
                 stacklevel=1,
             )

@@ -6,10 +6,13 @@ import pytest
 import torch
 from data_files import save_npz
 from scipy import stats
-from support import assert_same_run, fit, weights
+from support import assert_same_run, fit, make_trainer, weights
 
 from airfl_lightning import InputError
 from airfl_lightning.data import Augmentation, CropAndFlip, FederatedDataModule
+from airfl_lightning.errors import ResultWarning
+from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks import MLP
 
 
 class Applied(Augmentation):
@@ -84,3 +87,56 @@ def test_augmented_runs_of_sampled_clients_resume_exactly_and_agree_across_engin
         weights(fit("loop", *flags, "--model.gradients=loop")), weights(whole), rtol=0, atol=1e-9
     )
     assert not torch.allclose(weights(fit("plain", *plain)), weights(whole), atol=1e-3)
+
+
+@pytest.mark.parametrize("standardize", ["channel", "feature", "none"])
+def test_torchvisions_colour_transforms_see_intensities(standardize):
+    from torchvision.transforms import Compose, v2
+
+    pixels = np.random.default_rng(0).integers(20, 200, size=(8, 5, 6, 3), dtype=np.uint8).astype(float)
+
+    def batch(augmentation, images=pixels):
+        data = FederatedDataModule(save_npz(x_train=images, x_test=images), None, 2, standardize=standardize)
+        data.augmentation = augmentation
+        data.setup()
+        statistics = data.data.standardization
+        return data.sampler.draw(1).take(slice(1))[0][0].numpy() * statistics.deviation + statistics.mean
+
+    plain = batch(None)
+    np.testing.assert_allclose(batch(v2.ColorJitter(brightness=(0.5, 0.5))), plain / 2, atol=1e-3)
+    np.testing.assert_allclose(batch(Compose([v2.RandomApply([v2.RandomInvert(1)], 1)])), 255 - plain, atol=1e-3)
+
+
+def test_an_own_augmentation_that_clamps_gets_a_warning():
+    with pytest.warns(ResultWarning, match=r"seems to clamp its inputs to \[0, 1\]"):
+        sampler(Applied(lambda inputs: inputs.clamp(0, 1)))
+
+
+def test_only_the_rounds_call_the_users_own_object():
+    class Counting(Augmentation):
+        calls = 0
+
+        def __call__(self, inputs):
+            self.calls += 1
+            return inputs
+
+    data = FederatedDataModule(save_npz(), num_clients=2, augmentation=Counting())
+    make_trainer(max_steps=3).fit(AirFLModule(MLP([])), data)
+    assert data.augmentation.calls == 3 * 2
+
+
+def test_crops_reach_a_gpu_without_waiting(monkeypatch):
+    class OnCuda(torch.Tensor):
+        is_cuda = True
+
+    copies, to = [], torch.Tensor.to
+
+    def spy(tensor, target, **options):
+        if isinstance(target, torch.device):
+            copies.append(options)
+        return to(tensor, target, **options)
+
+    monkeypatch.setattr(torch.Tensor, "to", spy)
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
+    CropAndFlip(1)(torch.zeros(2, 1, 4, 4).as_subclass(OnCuda))
+    assert copies == [{"non_blocking": True}]

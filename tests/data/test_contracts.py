@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from data_files import save_npz, write_cifar, write_idx, write_images, write_module
+from data_files import save_npz, write_cifar, write_idx, write_images, write_leaf, write_module
 from hypothesis import given
 from hypothesis import strategies as st
 from support import blocks, fit, summary
@@ -53,6 +53,8 @@ def write_source(kind, monkeypatch):
         return "t.csv"
     elif kind == "folder":
         write_images("folder")
+    elif kind == "leaf":
+        write_leaf("leaf/train/a.json", np.random.default_rng(0).random((12, 3)), np.arange(12) % 2)
     elif kind == "function":
         write_module("waves", FUNCTION_EXAMPLE, monkeypatch)
         return "waves.load"

@@ -1,4 +1,6 @@
 import shutil
+import struct
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ from PIL import Image
 
 from airfl_lightning import InputError
 from airfl_lightning.data.datasets import load_dataset
+from airfl_lightning.errors import ResultWarning
 
 GREY = np.arange(30, dtype=np.uint8).reshape(5, 6)
 TWO_FRAMES = {"save_all": True, "append_images": [Image.fromarray(GREY)]}
@@ -105,3 +108,54 @@ def test_a_level_of_folders_that_is_merged_gets_a_warning():
     write_images("images", splits=("site_a", "site_b"))
     with pytest.warns(UserWarning, match="such as site_a/. The folders cat/ and dog/ in each of them are merged"):
         assert load().class_names == ["site_a", "site_b"]
+
+
+def first_image(save, name="0.png"):
+    """What becomes of the file that `save` writes, among grey images of its size."""
+    write_images("images", (5, 6))
+    Path("images/train/cat/0.png").unlink()
+    save(f"images/train/cat/{name}")
+    return load().x_train[0, 0].numpy()
+
+
+@pytest.mark.parametrize(("ink", "mode"), [(0, "RGBA"), (255, "RGBA"), (0, "LA"), (0, "P")])
+def test_strokes_on_a_transparent_ground_of_their_own_colour_stay_visible(ink, mode):
+    strokes = GREY % 4 == 0
+    image = Image.fromarray(np.dstack([np.full((5, 6, 3), ink), 255 * strokes]).astype(np.uint8))
+    assert (first_image(image.convert(mode).save) == np.where(strokes, ink, 255 - ink)).all()
+
+
+def test_a_cut_out_keeps_the_colours_that_it_stores():
+    pixels = np.dstack([*[np.where(GREY % 4, 100 + GREY, 0)] * 3, 255 * (GREY % 4 > 0)]).astype(np.uint8)
+    assert (first_image(Image.fromarray(pixels).save) == pixels[..., 0]).all()
+
+
+@pytest.mark.parametrize(("orientation", "stored"), [(6, np.rot90(GREY)), (5, GREY.T), (3, np.rot90(GREY, 2))])
+def test_a_tiff_is_turned_upright(orientation, stored):
+    image = Image.fromarray(stored.copy())
+    assert (first_image(lambda path: image.save(path, tiffinfo={0x0112: orientation}), "0.tif") == GREY).all()
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        [(0x0112, 2, 2, b"6\0")],  # as text
+        [(0x0112, 7, 1, b"\6")],  # as a byte
+        [(0x0112, 3, 1, b"\6"), (0x011A, 2, 3, b"72\0")],  # beside a resolution as text
+    ],
+)
+def test_exif_of_the_wrong_type_still_turns_a_photo(entries):
+    tags = b"".join(struct.pack("<HHI4s", *entry) for entry in entries)
+    exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(entries)) + tags + bytes(4)
+    assert (first_image(lambda path: Image.fromarray(np.rot90(GREY)).save(path, exif=exif)) == GREY).all()
+
+
+def test_colours_that_lose_their_lower_bits_get_a_warning():
+    def chunk(content):
+        return struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+
+    rows = b"".join(b"\0" + (row.repeat(3).astype(">u2") * 256 + 7).astype(">u2").tobytes() for row in GREY)
+    chunks = [b"IHDR" + struct.pack(">IIBBBBB", 6, 5, 16, 2, 0, 0, 0), b"IDAT" + zlib.compress(rows), b"IEND"]
+    with pytest.warns(ResultWarning, match="cut to their upper 8 bits"):
+        pixels = first_image(lambda path: Path(path).write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks))))
+    assert (pixels == GREY).all()

@@ -10,6 +10,7 @@ from support import airfl
 
 from airfl_lightning import InputError
 from airfl_lightning.data.datasets import load_dataset
+from airfl_lightning.errors import ResultWarning
 
 PREAMBLE = """
 import itertools, random, numpy, torch
@@ -85,6 +86,8 @@ def test_torchvisions_data_sets_bring_their_images_and_class_names(load):
         ("return whole, []", "its held-out set is empty"),
         ("return whole, [{'x': 1}]", "item 0 of the held-out set is not a pair"),
         ("return [([1], 0), ([1, 2], 1)], whole", r"input of item 1 of the training set has the shape \[2\]"),
+        ("return [{'x': 1, 'label': 0}, {'x': 1}, {}]", "the label of item 1 of the training set is missing"),
+        ("return [{'x': 'a', 'label': 0}]", "'x' holds text"),
         ("return [([1], None)], whole", "target of item 0 of the training set is a NoneType"),
         ("return Stream(itertools.repeat((numpy.zeros(500), 0)))", "data.max_memory_gb is 0.001"),
     ],
@@ -116,3 +119,43 @@ def test_processes_whose_function_gives_them_different_data_are_refused(monkeypa
     flags = "--data.dataset=own_data.load --data.num_clients=2 --trainer.devices=2 --trainer.max_steps=2 --run_dir=run"
     result = airfl("fit", "--trainer.accelerator=cpu", *flags.split(), status=2)
     assert "the processes have loaded different data" in result.stderr
+
+
+@pytest.mark.parametrize("joined", ["Concat([{}])", "Concat([Subset({}, [0, 1])])", "Subset(Concat([{}]), [0])"])
+def test_classes_are_compared_inside_joined_data_sets(load, joined):
+    write_images("images")
+    imports = "from torchvision.datasets import ImageFolder as F; from torch.utils.data import Subset"
+    imports += ", ConcatDataset as Concat"
+    training, held_out = "Concat([F('images/train')])", joined.format("F('images/test')")
+    assert load(f"{imports}; return {training}, {held_out}").record.classes == ["cat", "dog"]
+    shutil.rmtree("images/test/cat")
+    for returned in (f"{training}, {held_out}", f"Concat([{training}, {held_out}])"):
+        with pytest.raises(InputError, match="number their classes differently"):
+            load(f"{imports}; return {returned}")
+    with pytest.warns(ResultWarning, match="Unless your own class renumbers them"):
+        load(f"{imports}; return {training}, Stream({held_out})")
+
+
+@pytest.mark.parametrize(
+    ("row", "options"),
+    [
+        ("{'label': int(y), 'img': x}", {}),
+        ("{'labels': y, 'input': x.tolist()}", {}),
+        ("{'a': int(x[0]), 'b': x[1], 'kind': y}", {}),
+        ("{'kind': y, 'img': x, 'file': None}", {"label_column": "kind", "ignored_columns": ("file",)}),
+    ],
+)
+def test_rows_as_dictionaries_equal_pairs(load, row, options):
+    rows = f"[{row} for x, y in whole]"
+    assert load(f"return {rows}", **options).checksum == load("return whole").checksum
+    assert (
+        load(f"return dict(test=Stream({rows}), train={rows})", **options).checksum
+        == load("return whole, whole").checksum
+    )
+
+
+def test_rows_name_their_categories_and_clients(load):
+    body = "return [[{'a': n / 2, 'band': 'lh'[n % 2], 'who': 'ba'[n // 2], 'label': n % 2} for n in range(4)]] * 2"
+    data = load(body, categorical_columns=("band",), client_column="who")
+    assert data.x_train.tolist() == [[0, 0, 1], [0.5, 1, 0], [1, 0, 1], [1.5, 1, 0]]
+    assert data.clients.tolist() == [1, 1, 0, 0]

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from support import assert_same_run, fit
 
 from airfl_lightning import InputError
 from airfl_lightning.data.arrays import Request
 from airfl_lightning.data.datasets import load_dataset
 from airfl_lightning.data.tables.reading import read_table
+from airfl_lightning.errors import ResultWarning
 
 CLEAN = """age,income,site,label
 31,1250.5,Zürich,café
@@ -63,6 +65,11 @@ VARIANTS = {
     "capitals in the header": each_line(lambda number, line: line if number else line.upper()),
     "separate accents, once": CLEAN.replace("café", unicodedata.normalize("NFD", "café"), 1),
     "other spellings of numbers": CLEAN.replace("52000", "5.2E+04").replace("-", "−").replace(",0,", ",-0.0,"),
+    "spaces": each_line(lambda _, line: "  " + line.replace(",", "   ")),
+    "pandas's index, saved twice": each_line(lambda n, line: f"{n - 1},{3 * n},{line}" if n else f",Unnamed: 0,{line}"),
+    "and three times": each_line(
+        lambda n, line: f"{n},{n},{2 * n},{line}" if n else f",Unnamed: 0.1,Unnamed: 0,{line}"
+    ),
     "the label first": each_line(lambda _, line: ",".join(line.rsplit(",", 1)[::-1])),
 }
 
@@ -102,7 +109,7 @@ def test_another_value_or_name_or_client_gives_another_checksum(old, new):
         (CLEAN.replace("Bern,tea", 'Bern,"tea'), "line 3 has a quotation mark"),
         (CLEAN.replace("tea", "1").replace("café", "0", 2), "row 6, column 'label' holds 'café', but most"),
         (CLEAN.replace("tea", "1.5").replace("café", "0"), "row 3.*model.task Regression"),
-        (CLEAN.encode("cp1252"), "line 2 is not UTF-8.*Z.rich"),
+        (CLEAN.encode() + "7,1,Zürich,café".encode("cp1252"), "line 8 is not UTF-8.*Z.rich"),
         (CLEAN.encode("utf-16-le"), "line 1 is not UTF-8"),
         (CLEAN.partition("\n")[2], "row 1 may be the header or data"),
         (each_line(lambda number, line: f"{0.5 if number else ''},{line}"), "row names or a feature"),
@@ -125,7 +132,7 @@ def test_the_label_is_the_named_column_else_label_else_the_last():
     assert (target("a,b,c", client_column="c"), target("0,1,2", label_column="1")) == (2.5, 2.5)
     with pytest.warns(UserWarning, match="'target' is a feature"):
         assert target("target,b,c") == 3.5
-    with pytest.raises(InputError, match=r"only a \.csv or \.tsv table has columns"):
+    with pytest.raises(InputError, match="only tables and rows that are dictionaries have columns"):
         load_dataset("mnist5k", None, label_column="a")
 
 
@@ -157,3 +164,73 @@ def test_long_tables_are_read_exactly_in_memory_that_grows_with_the_rows():
         tracemalloc.stop()
         assert (np.column_stack([table.x_train, table.y_train]) == values).all()
     assert peaks[1] - peaks[0] < 4 * values.nbytes
+
+
+def test_an_id_with_gaps_gets_a_warning_on_every_load_and_can_be_ignored():
+    name = write("index,x,label\n" + "".join(f"{n * n},0.5,{n // 6}\n" for n in range(12)))
+    for _ in range(2):
+        with pytest.warns(ResultWarning, match="'index' counts the rows.*data.ignored_columns"):
+            load_dataset(name, None)
+    assert read(Path(name).read_text(), ignored_columns=("index",)).x_train.tolist() == [[0.5]] * 12
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_code_page_is_guessed_aloud_or_can_be_named():
+    clean = load_dataset(write(CLEAN, "clean.csv"), None, client_column="site")
+    with pytest.warns(ResultWarning, match="guessed to be the Windows code page cp1252, which gives 'Genève'"):
+        assert load_dataset(write(CLEAN.encode("cp1252")), None, client_column="site").checksum == clean.checksum
+    cyrillic = "x,label\n1,да\n2,нет\n".encode("cp1251")
+    assert read(cyrillic, encoding="cp1251").class_names == ["да", "нет"]
+    with pytest.raises(InputError, match=r"data\.encoding = 'klingon'"):
+        load_dataset(write(cyrillic), None, encoding="klingon")
+
+
+@pytest.mark.parametrize("suffix", [".data", ".txt", ".dat", ".tab"])
+def test_a_table_may_have_any_usual_suffix(suffix):
+    names = write(CLEAN), write(CLEAN, f"readings{suffix}")
+    assert len({load_dataset(name, None, client_column="site").checksum for name in names}) == 1
+
+
+@pytest.mark.slow
+def test_categories_and_ignored_columns_train_as_the_table_that_pandas_makes_of_them(tiny):
+    draw = np.random.default_rng(0)
+    table = pd.DataFrame({"band": draw.choice(["low", "high", "?"], 60), "a": draw.normal(size=60).round(3)})
+    table = table.assign(day="2024-05-01", floor=draw.choice([2, 10], 60), remark="", label=np.arange(60) % 2)
+    table.to_csv("mixed.csv", index=False)
+    pd.get_dummies(table.drop(columns=["day", "remark"]), columns=["band", "floor"], dtype=int).to_csv("clean.csv")
+    flags = ["--data.ignored_columns=[day, remark]", "--data.categorical_columns=[floor, band]"]
+    assert_same_run(
+        fit("mixed", *tiny, "--data.dataset=mixed.csv", *flags), fit("clean", *tiny, "--data.dataset=clean.csv")
+    )
+
+
+@pytest.mark.slow
+def test_several_targets_train_as_their_arrays_and_are_named(tiny, capsys):
+    values = np.random.default_rng(0).normal(size=(60, 4))
+    pd.DataFrame(values, columns=["north", "a", "east", "b"]).to_csv("positions.csv", index=False)
+    np.savez("positions.npz", x_train=values[:, [1, 3]], y_train=values[:, [2, 0]])
+    flags = [*tiny, "--model.task=Regression", "--data.standardize=feature", "--trainer.max_steps=3"]
+    table = fit("table", *flags, "--data.dataset=positions.csv", "--data.label_column=[east,north]")
+    assert re.search("target +east, north", capsys.readouterr().out)
+    assert_same_run(table, fit("arrays", *flags, "--data.dataset=positions.npz"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"label_column": ("age", "income")}, "a sample has one class"),
+        ({"label_column": "age", "ignored_columns": ("age",)}, "label_column and data.ignored_columns are both 'age'"),
+        ({"ignored_columns": ("sites",)}, "data.ignored_columns = 'sites' is not among its columns"),
+        ({"ignored_columns": ("age", "income", "site")}, "needs a column of features"),
+        ({}, "holds 'Zürich'.*data.categorical_columns or data.ignored_columns"),
+    ],
+)
+def test_columns_that_cannot_serve_are_named(options, message):
+    with pytest.raises(InputError, match=message):
+        load_dataset(write(CLEAN), None, **options)
+
+
+def test_categories_count_towards_the_memory_limit():
+    name = write("kind,label\n" + "".join(f"k{n},{n % 2}\n" for n in range(1000)))
+    with pytest.raises(InputError, match=r"needs 0\.02 GB"):
+        load_dataset(name, None, categorical_columns=("kind",), max_memory_gb=0.001)

@@ -5,6 +5,7 @@ from decimal import Decimal, InvalidOperation
 
 import numpy as np
 
+from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Refusal
 from airfl_lightning.data.tables.numbers import Cell, NumberReader, as_python_number
 
@@ -27,16 +28,14 @@ _MISSING = {
 }
 
 
-def clean(text: str) -> str:
-    """Without surrounding spaces, and with one spelling for each accented letter."""
-    return unicodedata.normalize("NFC", text.strip())
-
-
 class NameReader:
-    """Numbers the distinct values of one column in sorted order: by size if all are whole numbers, else as text."""
+    """Numbers the distinct values of one column in sorted order: by size if all are whole numbers, else as text.
 
-    def __init__(self, column: str, holds_classes: bool) -> None:
-        self._column, self._holds_classes = column, holds_classes
+    Among categories, the mark of a missing value is one more category.
+    """
+
+    def __init__(self, column: str, holds_classes: bool, holds_categories: bool) -> None:
+        self._column, self._holds_classes, self._holds_categories = column, holds_classes, holds_categories
         self._codes: dict[str, int] = {}
         self._first_cells: list[Cell] = []
         self._rows: list[int] = []
@@ -45,7 +44,7 @@ class NameReader:
         for text, line in zip(cells, lines, strict=True):
             if text not in self._codes:
                 self._codes[text] = len(self._codes)
-                self._first_cells.append(_checked(Cell(line, self._column, clean(text))))
+                self._first_cells.append(_checked(Cell(line, self._column, clean(text)), self._holds_categories))
             self._rows.append(self._codes[text])
 
     def finish(self, number_reader: NumberReader) -> tuple[np.ndarray, list[str]]:
@@ -90,8 +89,8 @@ class NameReader:
                 )
 
 
-def _checked(cell: Cell) -> Cell:
-    if cell.text.casefold() in _MISSING:
+def _checked(cell: Cell, may_be_missing: bool) -> Cell:
+    if cell.text.casefold() in _MISSING and not may_be_missing:
         raise Refusal(f"{cell}, so its value is missing. Fill it in or remove its row; if that is a name, change it")
     if any(unicodedata.category(letter) == "Cc" for letter in cell.text):
         raise Refusal(f"{cell}, with a line break or another control character. Remove that, or a stray quotation mark")

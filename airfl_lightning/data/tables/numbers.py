@@ -84,6 +84,6 @@ def _not_a_number(cell: Cell) -> Refusal:
     if _HAS_THOUSANDS.fullmatch(cell.text.strip()):
         return Refusal(f"{cell}. Save the numbers without thousands separators")
     return Refusal(
-        f"{cell}, which is not a finite number. Correct it, or remove its row or column. "
-        "Only a column of classes (data.label_column) or of clients (data.client_column) may hold text"
+        f"{cell}, which is not a finite number. Correct it, or name the column in data.categorical_columns or "
+        "data.ignored_columns. Classes (data.label_column) and clients (data.client_column) may be text too"
     )

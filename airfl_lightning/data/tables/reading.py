@@ -1,38 +1,42 @@
 """A table as arrays: a row for each sample."""
 
 import itertools
+import re
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
+from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Arrays, Refusal, Request
-from airfl_lightning.data.tables.columns import Columns, assign_columns
+from airfl_lightning.data.columns import Columns, assign_columns, with_indicators
 from airfl_lightning.data.tables.names import NameReader
 from airfl_lightning.data.tables.numbers import Cell, NumberReader
-from airfl_lightning.data.tables.sheet import Row, Sheet
+from airfl_lightning.data.tables.sheet import Row, Sheet, looks_like_a_number
+from airfl_lightning.errors import ResultWarning
 
 _CELLS_PER_BLOCK = 20_000
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")  # as pandas writes an index that it has read as a column
+_LIKE_AN_INDEX = re.compile(r"(?i)index|idx|level_\d|(row.?)?id|\.\.\.1|_c0")
 
 
 def read_table(request: Request) -> Arrays:
-    """Features [N, F] in the file's order of columns: int64 if all are whole numbers, and else float64."""
-    sheet = Sheet(request.file)
-    num_lines = 0
+    """Features [N, F]: the numbers in the file's order, then the categories. Int64 if all are whole, else float64."""
+    sheet, num_lines = Sheet(request.file, request.encoding), 0
     for num_lines in sheet.count_lines():
-        request.check_memory((num_lines * sheet.width, np.float64))
-    rows = sheet.rows()
-    columns = assign_columns(next(rows), request)
-    numeric = columns.features + ([] if request.has_classes else [columns.label])
+        request.check_memory((num_lines * max(1, sheet.width - len(request.ignored_columns)), np.float64))
+    columns, rows = _columns_and_rows(sheet, request)
+    numeric = columns.features + ([] if request.has_classes else columns.labels)
     numeric_names = [columns.names[position] for position in numeric]
-    textual = {columns.client, columns.label if request.has_classes else None}
-    name_readers = {n: NameReader(columns.names[n], n == columns.label) for n in textual if n is not None}
     number_reader = NumberReader(sheet.separator)
-    if columns.row_index is not None:
-        rows = _with_distinct_index(rows, columns.names[0])
+    name_readers = {
+        position: NameReader(columns.names[position], position in columns.labels, position in columns.categorical)
+        for position in columns.used
+        if position not in numeric
+    }
 
     values, count = np.empty((num_lines, len(numeric))), 0
-    for block in _blocks(rows, columns):
+    while block := list(itertools.islice(rows, max(1, _CELLS_PER_BLOCK // len(columns.names)))):
         lines = [row.line for row in block]
         cells = [row.cells[position] for row in block for position in numeric]
         values[count : count + len(block)] = number_reader.read(cells, lines, numeric_names)
@@ -44,39 +48,60 @@ def read_table(request: Request) -> Arrays:
     named = {position: reader.finish(number_reader) for position, reader in name_readers.items()}
     number_reader.finish()
 
-    features = values[:count, : len(columns.features)]
-    _warn_of_row_numbers(features, numeric_names)
+    numbers, targets = np.split(values[:count], [len(columns.features)], axis=1)
+    _warn_of_row_numbers(numbers, numeric_names)
+    categories = [named[position] for position in columns.categorical]
+    features = with_indicators(numbers, categories, request)
     if all(_are_exact_integers(column) for column in features.T):
         features = features.astype(np.int64)
-    labels, class_names = named[columns.label] if request.has_classes else (values[:count, -1], None)
+    labels, class_names = named[columns.labels[0]] if request.has_classes else (targets, None)
     clients = None if columns.client is None else named[columns.client][0]
-    return Arrays(features, labels, client_train=clients, class_names=class_names)
+    schema = columns.schema(categories)
+    return Arrays(features, labels, client_train=clients, class_names=class_names, schema=schema, is_tabular=True)
 
 
-def _blocks(rows: Iterator[Row], columns: Columns) -> Iterator[list[Row]]:
-    """Rows that have a cell for every column, and no value outside the named ones."""
-    width = len(columns.names)
-    while block := list(itertools.islice(rows, max(1, _CELLS_PER_BLOCK // width))):
-        for row in block:
-            if len(row.cells) != width or columns.unnamed:
-                row.cells.extend([""] * (width - len(row.cells)))
-                for position in (*columns.unnamed, *range(width, len(row.cells))):
-                    if text := row.cells[position].strip():
-                        raise Refusal(
-                            f"row {row.line} has {text[:40]!r} in column {position + 1}, which the header does not "
-                            "name. Name that column, or look for a separator inside a cell, such as a decimal comma"
-                        )
-        yield block
+def _columns_and_rows(sheet: Sheet, request: Request) -> tuple[Columns, Iterator[Row]]:
+    rows = sheet.rows()
+    header = next(rows)
+    names = [clean(cell) for cell in header.cells]
+    has_label = request.label_column or any(name.casefold() == "label" for name in names)
+    if not has_label and any(map(looks_like_a_number, names)):
+        raise Refusal(
+            f"row {header.line} may be the header or data: it begins with {', '.join(names[:5])}. Put one row above "
+            "the data that names every column. If this is that row, name the labels' column in data.label_column"
+        )
+    indices = [n for n, name in enumerate(names) if _SAVED_INDEX.fullmatch(name) or (n == 0 and not name)]
+    columns = assign_columns(names, [n for n, name in enumerate(names) if name and n not in indices], request)
+    rows = _whole_rows(rows, names)
+    for position in indices:
+        if position not in columns.used and names[position] not in request.ignored_columns:
+            rows = _with_distinct_index(rows, position, names[position])
+    return columns, rows
 
 
-def _with_distinct_index(rows: Iterator[Row], name: str) -> Iterator[Row]:
-    """An unnamed first column is left out only if it is certain to be an index: distinct whole numbers."""
+def _whole_rows(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
+    """Rows that have a cell for every column, and no value outside the named ones and the index."""
+    width, unnamed = len(names), [position for position, name in enumerate(names) if position and not name]
+    for row in rows:
+        if len(row.cells) != width or unnamed:
+            row.cells.extend([""] * (width - len(row.cells)))
+            for position in (*unnamed, *range(width, len(row.cells))):
+                if text := row.cells[position].strip():
+                    raise Refusal(
+                        f"row {row.line} has {text[:40]!r} in column {position + 1}, which the header does not "
+                        "name. Name that column, or look for a separator inside a cell, such as a decimal comma"
+                    )
+        yield row
+
+
+def _with_distinct_index(rows: Iterator[Row], position: int, name: str) -> Iterator[Row]:
+    """An unnamed column is left out only if it is certain to be an index: distinct whole numbers."""
     seen: set[int] = set()
     for row in rows:
-        if text := row.cells[0].strip():
+        if text := row.cells[position].strip():
             if not text.isdecimal() or int(text) in seen:
                 raise Refusal(
-                    f"{Cell(row.line, name, text)}, so this unnamed first column may be row names or a feature. "
+                    f"{Cell(row.line, name, text)}, so this unnamed column may be row names or a feature. "
                     "Remove it, or give it a name"
                 )
             seen.add(int(text))
@@ -89,9 +114,12 @@ def _are_exact_integers(column: np.ndarray) -> bool:
 
 def _warn_of_row_numbers(features: np.ndarray, names: list[str]) -> None:
     for column, name in zip(features.T, names, strict=False):
-        if len(column) >= 10 and column[0] in (0, 1) and (np.diff(column) == 1).all():
+        counts = column[0] in (0, 1) and (np.diff(column) == 1).all()
+        is_id = _LIKE_AN_INDEX.fullmatch(name) and _are_exact_integers(column) and len(np.unique(column)) == len(column)
+        if len(column) >= 10 and (counts or is_id):
             warnings.warn(
                 f"The column {name!r} counts the rows, and is used as a feature. In a sorted table it gives the "
-                "labels away: remove it.",
+                "labels away: name it in data.ignored_columns.",
+                ResultWarning,
                 stacklevel=1,
             )

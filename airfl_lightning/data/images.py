@@ -1,0 +1,63 @@
+"""From an image to the pixels that a viewer shows."""
+
+import warnings
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from airfl_lightning.errors import ResultWarning
+
+_GREY_MODES = {"1", "L", "LA"}
+_DEEP_MODES = {"I", "I;16", "I;16B", "I;16L", "F"}
+# By EXIF's orientation. Pillow's exif_transpose also writes the tags again, and fails on one of the wrong type.
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
+
+def kind_of(image: Image.Image) -> str:
+    """deep (grey of more than 8 bits), grey or rgb."""
+    return "deep" if image.mode in _DEEP_MODES else "grey" if image.mode in _GREY_MODES else "rgb"
+
+
+def pixels_of(image: Image.Image, as_colour: bool = False) -> np.ndarray:
+    """Grey [H, W] or RGB [H, W, 3], upright, and without transparency. Deep images become float32."""
+    kind = kind_of(image)
+    if kind != "deep" and any(";16" in str(tile[3]) for tile in getattr(image, "tile", ())) and image.format != "BMP":
+        warnings.warn(
+            "Colour images with 16 bits a channel are cut to their upper 8 bits. To keep all, save them as an .npz.",
+            ResultWarning,
+            stacklevel=1,
+        )
+    image = _upright(image)
+    if kind == "deep":
+        return np.asarray(image, np.float32)
+    if image.mode in ("RGBA", "LA", "PA") or "transparency" in image.info:
+        image = _on_a_ground(image.convert("RGBA"))
+    return np.asarray(image.convert("L" if kind == "grey" and not as_colour else "RGB"))
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    if image.format == "TIFF":
+        image.filename = ""  # type: ignore[attr-defined]  # Pillow would map a turned file to memory with the wrong width
+    image.load()  # which turns a TIFF, and removes its tag
+    orientation = image.getexif().get(ExifTags.Base.Orientation)
+    if isinstance(orientation, str | bytes):  # some programs write the number as text, or as a byte
+        digit = orientation.encode() if isinstance(orientation, str) else orientation
+        orientation = digit[0] % ord("0") if digit else None
+    return image.transpose(_TURNS[orientation]) if orientation in _TURNS else image
+
+
+def _on_a_ground(image: Image.Image) -> Image.Image:
+    """Transparent pixels show the colour that they store, unless a quarter of the picture has that colour too."""
+    colours, opacity = np.split(np.asarray(image, np.int16).reshape(-1, 4), [3], axis=1)
+    ground, picture = colours[opacity.argmin()], colours[opacity[:, 0] > opacity.min()]
+    if not len(picture) or (np.abs(picture - ground).max(1) < 32).mean() < 0.25:
+        return image
+    return Image.alpha_composite(Image.new("RGBA", image.size, "white" if ground.mean() < 128 else "black"), image)

@@ -1,0 +1,101 @@
+"""LEAF's JSON files (Caldas et al., arXiv:1812.01097), in which each user is a client."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from airfl_lightning.base.text import clean
+from airfl_lightning.data.arrays import Arrays, Refusal, Request
+from airfl_lightning.data.folders import files_under, split_folders
+from airfl_lightning.errors import first_line
+
+_FLAT_IMAGE = (28, 28)  # FEMNIST and FedProx's MNIST store theirs as 784 numbers
+
+Samples = tuple[np.ndarray, np.ndarray, np.ndarray]  # inputs, labels and the user of each
+
+
+def is_leaf(path: Path) -> bool:
+    """A JSON file, or a folder that has such files, and no classes, in itself or in ``train/``."""
+    if not path.is_dir():
+        return path.suffix.lower() == ".json" and path.is_file()
+    folder = next((entry for entry in path.iterdir() if entry.name.lower() == "train" and entry.is_dir()), path)
+    return any(map(_is_json, folder.iterdir())) and all(file.parent == folder for file in files_under(folder))
+
+
+def read_leaf(request: Request) -> Arrays:
+    """The samples in the order of the files' names, and within a file in that of ``users``."""
+    splits = [[request.path]]
+    if request.path.is_dir():
+        splits = [list(filter(_is_json, files_under(folder))) for folder in split_folders(request.path, _is_json)]
+    _check_memory([file for files in splits for file in files], request)
+    (x_train, y_train, clients), *held_out = map(_read_split, splits)
+    x_test, y_test, _ = held_out[0] if held_out else (None, None, None)
+    return Arrays(x_train, y_train, x_test, y_test, "grey" if x_train.ndim <= 3 else "channels_last", clients)
+
+
+def _is_json(path: Path) -> bool:
+    return path.suffix.lower() == ".json" and not path.name.startswith(".")
+
+
+def _check_memory(files: list[Path], request: Request) -> None:
+    """A comma follows nearly every value, and one file's text is held at a time."""
+    num_values, text_bytes = 0, max(file.stat().st_size for file in files)
+    for file in files:
+        with file.open("rb") as stream:
+            while block := stream.read(2**20):
+                num_values += block.count(b",")
+                request.check_memory((num_values, np.float64), other_bytes=2 * text_bytes)
+
+
+def _read_split(files: list[Path]) -> Samples:
+    users = [samples for file in files for samples in _read_file(file)]
+    if not users:
+        raise Refusal(f"{files[0].parent if files else 'its held-out folder'} holds no samples in JSON files")
+    if len(kinds := {(x.shape[1:], y.shape[1:], y.dtype.kind == "U"): names[0] for x, y, names in users}) > 1:
+        one, other, *_ = kinds.values()
+        raise Refusal(f"the samples of the users {one} and {other} differ in their shape, or in having text as labels")
+    inputs, labels, names = map(np.concatenate, zip(*users, strict=True))
+    is_flat_image = inputs.shape[1:] == (np.prod(_FLAT_IMAGE),)
+    return inputs.reshape(-1, *_FLAT_IMAGE) if is_flat_image else inputs, labels, names
+
+
+def _read_file(file: Path) -> list[Samples]:
+    try:
+        content = json.loads(file.read_bytes(), object_pairs_hook=_as_object)
+        names, by_name = [clean(str(name)) for name in content["users"]], content["user_data"]
+        counts = content.get("num_samples")
+        users = [(by_name[name]["x"], by_name[name]["y"]) for name in names]
+        if sorted(names) != sorted(by_name):
+            raise ValueError("users must list each user of user_data once")
+        if counts is not None and list(map(int, counts)) != [len(y) for _, y in users]:
+            raise ValueError("num_samples does not give each user's number of labels")
+        for name, (x, y) in zip(names, users, strict=True):
+            _check_user(name, x, y)
+    except KeyError as error:
+        raise Refusal(f"{file} lacks {error}. LEAF's files hold users, and user_data with x and y for each") from error
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise Refusal(f"{file} is not in LEAF's format: {first_line(error)}") from error
+    return [(x, y, np.full(len(y), name)) for name, (x, y) in zip(names, users, strict=True) if len(y)]
+
+
+def _as_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A user's lists become arrays as soon as they are parsed, which takes a quarter of the memory."""
+    content = {clean(key): value for key, value in pairs}
+    if len(content) < len(pairs):
+        raise ValueError("an object has the same key twice")
+    if isinstance(content.get("x"), list) and isinstance(content.get("y"), list):
+        if len({isinstance(label, str) for label in content["y"]}) > 1:
+            raise ValueError("a user's y mixes text and numbers")
+        content |= {"x": np.array(content["x"]), "y": np.array(content["y"])}
+    return content
+
+
+def _check_user(name: str, x: Any, y: Any) -> None:
+    if not isinstance(x, np.ndarray) or len(x) != len(y):
+        raise ValueError(f"x and y of the user {name} must be lists of one length")
+    if x.dtype.kind not in "biuf" or y.dtype.kind == "O":
+        raise ValueError(
+            f"the user {name} has null, or text in x. Turn texts and file names into numbers in a function"
+        )

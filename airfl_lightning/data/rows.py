@@ -1,0 +1,149 @@
+"""The items of a user's data sets, as arrays: pairs of an input and a target, or rows as dictionaries."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sized
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch.utils.data import IterableDataset
+
+from airfl_lightning.base.text import clean
+from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
+from airfl_lightning.data.columns import Coded, Columns, assign_columns, with_indicators
+from airfl_lightning.data.images import pixels_of
+from airfl_lightning.errors import ResultWarning
+
+_PAIR = Columns(["input", "target"], features=[0], categorical=[], labels=[1], client=None)
+
+
+def read_items(splits: list[Any], request: Request) -> Arrays:
+    """From the training set, and the held-out set if there is one. Every item is read once."""
+    reader = _Reader(request, sum(len(split) for split in splits if isinstance(split, Sized)))
+    count, *held_out = (reader.read(*each) for each in zip(splits, ("training", "held-out"), strict=False))
+    columns, values = reader.columns, {position: np.array(each) for position, each in reader.values.items()}
+    reader.values.clear()
+
+    categories = [_coded(values[position], columns.names[position]) for position in columns.categorical]
+    features = {columns.names[position]: values[position] for position in columns.features}
+    is_tabular = columns is not _PAIR and all(each.ndim == 1 for each in features.values())
+    labels = [values[position] for position in columns.labels]
+    y = labels[0] if len(labels) == 1 else np.column_stack(labels)
+    x = _inputs(features, len(y), categories, is_tabular, request)
+    layout: Layout = "plain" if not reader.holds_pixels else "grey" if x.ndim == 3 else "channels_last"
+    return Arrays(
+        x[:count],
+        y[:count],
+        x[count:] if held_out else None,
+        y[count:] if held_out else None,
+        layout,
+        None if columns.client is None else values[columns.client][:count],
+        holds_pixels=reader.holds_pixels,
+        schema=None if columns is _PAIR else columns.schema(categories),
+        is_tabular=is_tabular,
+    )
+
+
+def _inputs(
+    features: dict[str, np.ndarray], count: int, categories: list[Coded], is_tabular: bool, request: Request
+) -> np.ndarray:
+    """One array or image as it is, or single numbers and categories side by side, as in a table."""
+    if texts := [name for name, values in features.items() if values.dtype.kind in "US"]:
+        raise Refusal(f"its {texts[0]!r} holds text. Name it in data.categorical_columns or data.ignored_columns")
+    if is_tabular:
+        numbers = np.column_stack([np.empty((count, 0), np.int64), *features.values()])
+        return with_indicators(numbers, categories, request)
+    if len(features) > 1 or categories:
+        raise Refusal(
+            f"its rows have several inputs ({', '.join(features)}), and not all are single numbers. Name all but one "
+            "in data.ignored_columns, data.label_column or data.client_column"
+        )
+    return next(iter(features.values()))
+
+
+def _coded(values: np.ndarray, name: str) -> Coded:
+    if values.ndim > 1:
+        raise Refusal(f"data.categorical_columns has {name!r}, which holds several values in a row")
+    names, codes = np.unique(values, return_inverse=True)
+    return codes, [str(each) for each in names]
+
+
+class _Reader:
+    """Collects the values of the columns that are used. The very first item says which those are."""
+
+    columns: Columns
+
+    def __init__(self, request: Request, known_samples: int) -> None:
+        self.values: dict[int, list[np.ndarray]] = {}
+        self.holds_pixels = False
+        self._request, self._known_samples, self._count = request, known_samples, 0
+        self._keys: list[Any] = []
+
+    def read(self, split: Any, name: str) -> int:
+        start = self._count
+        for index, item in enumerate(_items(split)):
+            if not self.values:
+                self._assign_columns(item)
+            self._append(item, f"item {index} of the {name} set")
+            self._count += 1
+            if index % 100 == 0:  # a stream does not tell its length
+                samples = max(self._known_samples, self._count)
+                self._request.check_memory(*((samples * each[0].size, each[0].dtype) for each in self.values.values()))
+        if self._count == start:
+            raise Refusal(f"its {name} set is empty")
+        self._warn_if_random(split, start)
+        return self._count - start
+
+    def _assign_columns(self, item: Any) -> None:
+        self._keys, self.columns = [0, 1], _PAIR
+        if isinstance(item, Mapping):
+            self._keys, names = list(item), [clean(str(key)) for key in item]
+            label_name = "labels" if "labels" in names and "label" not in names else "label"  # as transformers has it
+            self.columns = assign_columns(names, list(range(len(names))), self._request, label_name)
+        self.values = {position: [] for position in self.columns.used}
+
+    def _append(self, item: Any, where: str) -> None:
+        if self.columns is _PAIR and not (isinstance(item, tuple | list) and len(item) == 2):
+            raise Refusal(f"{where} is not a pair of an input and a target. All items must be pairs, or dictionaries")
+        for position, arrays in self.values.items():
+            key, what = self._keys[position], f"the {self.columns.names[position]} of {where}"
+            if self.columns is not _PAIR and not (isinstance(item, Mapping) and key in item):
+                raise Refusal(f"{what} is missing")
+            self.holds_pixels |= isinstance(item[key], Image.Image) and position in self.columns.features
+            array = _as_array(item[key])
+            if array.dtype.kind not in "biufUS":
+                kind = type(item[key]).__name__
+                raise Refusal(f"{what} is a {kind}, but must be a tensor, an array, a number, text or an image")
+            if arrays and array.shape != arrays[0].shape:
+                raise Refusal(
+                    f"{what} has the shape {list(array.shape)}, but that of item 0 has {list(arrays[0].shape)}. "
+                    "Resize, convert or pad them to one shape"
+                )
+            arrays.append(array[()])  # a scalar takes less memory than an array
+
+    def _warn_if_random(self, split: Any, start: int) -> None:
+        again = [] if isinstance(split, IterableDataset) else itertools.islice(_items(split), 16)
+        if any(
+            _as_array(item[self._keys[position]])[()].tobytes() != self.values[position][index].tobytes()
+            for index, item in enumerate(again, start)
+            for position in self.columns.features
+        ):
+            warnings.warn(
+                "data.dataset has a random transform, but each sample is read once and keeps that one draw. "
+                "For new draws in every round, use data.augmentation.",
+                ResultWarning,
+                stacklevel=1,
+            )
+
+
+def _items(split: Any) -> Iterator[Any]:
+    return iter(split) if isinstance(split, IterableDataset) else (split[index] for index in range(len(split)))
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """A copy, since a data set may fill one buffer again and again."""
+    if isinstance(value, torch.Tensor):
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    return np.array(pixels_of(value) if isinstance(value, Image.Image) else value)
