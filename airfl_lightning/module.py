@@ -19,6 +19,7 @@ from airfl_lightning.base.tensors import may_read
 from airfl_lightning.callbacks import DivergenceMonitor, RadioMonitor
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.loaders import HeldOut, Round
+from airfl_lightning.data.record import DataRecord
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import DivergedError, InputError
 from airfl_lightning.gradients.choice import ENGINE_NAMES
@@ -65,6 +66,7 @@ class AirFLModule(pl.LightningModule):
     Attributes:
         reception: The latest round's outcome, for callbacks.
         loss: The latest round's mean loss over the clients, by their weights.
+        trained_on: The classes, columns and split of the data that the weights come from.
         is_logged_round: Whether the latest round has diagnostics and a row in the logs.
     """
 
@@ -102,6 +104,7 @@ class AirFLModule(pl.LightningModule):
         self.gradients = check_name("model.gradients", gradients, ENGINE_NAMES)
         self.is_logged_round = False
         self.standardization: Standardization | None = None
+        self.trained_on: DataRecord | None = None
         self.preparation = Preparation()
         if chunk_memory_mb is not None:
             Range(1e-3, 1e7).check("model.chunk_memory_mb", chunk_memory_mb)
@@ -271,6 +274,11 @@ class AirFLModule(pl.LightningModule):
         if checkpoint and stage == "fit":
             checkpointing.check_resumable(checkpoint)
             self._resumed_engine = checkpoint["run"]["engine"]
+        elif checkpoint:
+            self.trained_on = DataRecord.from_checkpoint(checkpoint)
+        data.load(self.task.has_classes, self.network, None if stage == "fit" else self.trained_on)
+        if stage == "fit":
+            self.trained_on = data.data.record
         initial_weights = None if checkpoint or self._has_weights else self._initial_weights
         self.preparation = found = prepare(self._parts(), self.preparation, trainer, data, stage, initial_weights)
         self._has_weights = True
@@ -332,6 +340,10 @@ class AirFLModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= checkpointing.entries(self.network, self.preparation, self.standardization)
+        if self.trained_on:
+            checkpoint["data"] = self.trained_on.state()
+        if self.preparation.engine:
+            checkpoint["channel_checksum"] = self.aircomp.checksum
         checkpoint["settings"] = settings.flat_settings(self._described, self.seed)
         if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
             checkpoint["hyper_parameters"] = settings.rebuildable(self._described) | {"seed": self.seed}
@@ -342,6 +354,8 @@ class AirFLModule(pl.LightningModule):
         stage, self._has_weights = self._stage, True  # the stage is None for `load_from_checkpoint`
         if stage == "fit":
             checkpointing.check_resumable(checkpoint)
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+            checkpointing.refuse_other_files(checkpoint, "the checkpoint", data, self.aircomp.checksum)
             continue_after(self.trainer, checkpoint["global_step"])
         else:
             self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
@@ -351,6 +365,11 @@ class AirFLModule(pl.LightningModule):
         checkpoint.pop("loops", None)
 
     def _load_for_evaluation(self, checkpoint: dict[str, Any], has_data: bool) -> None:
+        self.trained_on = DataRecord.from_checkpoint(checkpoint)
+        if has_data:
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+            checkpointing.map_data(data, checkpoint, self.trained_on, self._parts(), self.preparation)
+            self.standardization = data.data.standardization
         self.preparation = checkpointing.restore_for_evaluation(self._parts(), self.preparation, checkpoint, has_data)
         if "standardization" in checkpoint:
             trained = Standardization.from_state(checkpoint["standardization"])

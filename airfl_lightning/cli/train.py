@@ -68,7 +68,9 @@ def _describe(outcome: "Outcome", summary: dict[str, Any], had_ended: bool) -> s
     score, threshold = summary.get(metric), summary["threshold"]
     style = ".2%" if metric == "val/accuracy" else ".4g"
     when = "" if summary["val/round"] == rounds else f" at round {summary['val/round']}"
+    columns = summary.get("data", {}).get("columns")
     lines = {
+        "target": columns and ", ".join(columns["targets"]),
         metric.removeprefix("val/"): None if score is None else f"{score:{style}}{when}",
         "threshold": None if threshold is None else f"{threshold:.4g}",
         "mean divergence": ", ".join(f"{label} {mean:.4g}" for label, mean in means.items() if mean is not None),

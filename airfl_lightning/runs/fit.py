@@ -1,5 +1,6 @@
 """``fit``: from flags to a finished run folder."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,7 +11,15 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.loggers import WandbLogger
 
-from airfl_lightning.errors import DivergedError, InputError, StorageError, collecting_warnings, first_line
+from airfl_lightning.base.checks import DATASET_NAMES
+from airfl_lightning.errors import (
+    DivergedError,
+    InputError,
+    ResultWarning,
+    StorageError,
+    collecting_warnings,
+    first_line,
+)
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.keeper import InterruptedRunError, RunKeeper
@@ -18,6 +27,8 @@ from airfl_lightning.runs.plan import plan_fit
 from airfl_lightning.runs.tracking import RoundWandbLogger
 from airfl_lightning.runs.trainer import as_list, make_trainer
 from airfl_lightning.runs.wandb_place import check_names, choose_run_id
+from airfl_lightning.training.checkpointing import refuse_other_files
+from airfl_lightning.wireless import Rayleigh, Rician
 
 
 @dataclass(frozen=True)
@@ -66,20 +77,28 @@ class Run:
         self.trainer: pl.Trainer = make_trainer(options, [self._keeper], loggers, plan.folder.path)
         if not plan.has_ended:
             self._prepare_model()
+        elif plan.summary:
+            self._check_ended_run(plan.summary)
 
     def _prepare_model(self) -> None:
         plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
         module.prepare(self.trainer, data, "fit", plan.checkpoint)
         if plan.checkpoint:
-            if plan.checkpoint["run"]["data_checksum"] != data.data.checksum:
-                raise InputError(
-                    f"data.dataset = {data.dataset} is refused: its content is not what "
-                    f"{plan.checkpoint_path} was trained on"
-                )
-            if plan.checkpoint["run"].get("channel_checksum") != module.aircomp.checksum:
-                raise InputError(
-                    f"model.channel.fading is refused: its file is not what {plan.checkpoint_path} was trained on"
-                )
+            refuse_other_files(plan.checkpoint, str(plan.checkpoint_path), data, module.aircomp.checksum)
+
+    def _check_ended_run(self, summary: dict[str, Any]) -> None:
+        """A user's data or recorded channel may have been replaced since."""
+        plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
+        if data.dataset in DATASET_NAMES and isinstance(module.aircomp.channel.fading, Rayleigh | Rician):
+            return
+        try:
+            data.load(module.task.has_classes)
+            module.aircomp.prepare(data.num_clients, summary["dimension"], data.federation)
+        except InputError as error:
+            message = f"The run's files cannot be compared with those that it was trained on: {error}"
+            warnings.warn(message, ResultWarning, stacklevel=1)
+        else:
+            refuse_other_files(plan.checkpoint or summary, str(plan.folder.path), data, module.aircomp.checksum)
 
     def execute(self) -> Outcome:
         plan, trainer, keeper = self.plan, self.trainer, self._keeper

@@ -8,6 +8,8 @@ from typing import Any
 from torch import nn
 
 from airfl_lightning.base.keys import changed_keys, is_under
+from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.data.record import DataRecord
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.training.modes import keep_training
@@ -32,6 +34,42 @@ def restore_for_evaluation(
         keep_training(layers)
         preparation = replace(preparation, untracked_layers=layers)
     return preparation
+
+
+def map_data(
+    data: FederatedDataModule,
+    checkpoint: Mapping[str, Any],
+    trained_on: DataRecord | None,
+    parts: Parts,
+    preparation: Preparation,
+) -> None:
+    """Bring data that is about to be tested into the terms of the checkpoint, which Lightning reads only now."""
+    data.load(parts.task.has_classes, parts.network, trained_on)
+    if trained_on is None and checkpoint.get("run", {}).get("data_checksum") not in (None, data.data.checksum):
+        warnings.warn(
+            f"{data.dataset} is not the run's own data, and this older checkpoint does not know its classes, columns "
+            "and split. The result holds only if they are in the same order, and no held-out sample was trained on.",
+            ResultWarning,
+            stacklevel=1,
+        )
+    shape = {"input_shape": list(data.data.x_train.shape[1:]), "num_classes": data.data.num_outputs}
+    if any(preparation.data_shape[key] != size for key, size in shape.items()):
+        raise InputError(
+            f"data.dataset = {data.dataset} has other classes or columns than the checkpoint, and the network is built "
+            "for it already. Make the module with AirFLModule.load_from_checkpoint, and pass no ckpt_path."
+        )
+
+
+def refuse_other_files(
+    stored: Mapping[str, Any], source: str, data: FederatedDataModule, channel_checksum: str | None
+) -> None:
+    """``stored`` is a checkpoint or a summary. What an older one does not hold cannot be compared."""
+    known = {**stored, **stored.get("run", {})}
+    advice = f"is not what {source} was trained on. Restore it, or start a new run in another folder."
+    if known.get("data", {}).get("checksum", known.get("data_checksum")) not in (None, data.data.checksum):
+        raise InputError(f"data.dataset = {data.dataset} is refused: its content {advice}")
+    if known.get("channel_checksum", channel_checksum) != channel_checksum:
+        raise InputError(f"model.channel.fading is refused: its file has changed, so its content {advice}")
 
 
 def check_weights_fit(module: nn.Module, checkpoint: Mapping[str, Any], advice: str = "") -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.data.probes import warn_of_lost_digits
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.choice import select_engine
 from airfl_lightning.gradients.engine import Engine
@@ -79,7 +80,7 @@ def prepare(
 ) -> Preparation:
     """Every stage inspects the network anew. The ``earlier`` engine is proved again only if something has changed."""
     with _new_warnings(earlier.warned) as warned:
-        data.load(parts.task.has_classes)
+        warn_of_lost_digits(data.data.y_train, trainer.precision)
         inputs, dtype = data.data.x_train, torch.float64 if trainer.precision == "64-true" else torch.float32
         result = build(parts, earlier, list(inputs.shape[1:]), data.data.num_outputs, not inputs.is_floating_point())
         parts.network.to(_CPU, dtype)

@@ -1,14 +1,21 @@
 import shutil
+import warnings
 import zipfile
 import zlib
 
 import numpy as np
 import pytest
 import torch
-from data_files import save_npz
+from data_files import save_npz, write_module
+from support import assert_same_run, fit, make_trainer
 
 from airfl_lightning import InputError
+from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.datasets import load_dataset
+from airfl_lightning.errors import ResultWarning
+from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks import MLP
+from airfl_lightning.tasks import Regression
 
 
 @pytest.mark.parametrize(
@@ -116,3 +123,53 @@ def test_a_held_out_split_under_other_keys_is_not_replaced_by_a_random_one(keys)
     with pytest.raises(InputError, match=f"lacks the keys x_test, y_test; it has .*{keys[0]}"):
         load_dataset(save_npz(x_test=None, y_test=None, **dict.fromkeys(keys, np.ones(8))), None)
     assert len(load_dataset(save_npz(x_test=None, y_test=None, values=np.ones(8)), None).y_test) == 2
+
+
+def test_a_mark_for_no_label_does_not_silently_become_a_class():
+    def load(*labels):
+        return load_dataset(save_npz(y_train=np.resize(labels, 8)), None)
+
+    with pytest.raises(InputError, match="-100, torch's ignore_index"):
+        load(0, 1, -100)
+    for mark in (-1, 255):
+        with pytest.warns(ResultWarning, match=f"The label {mark} is taken as a class"):
+            load(0, 1, 2, mark)
+    with warnings.catch_warnings(action="error"):
+        assert (load(-1, 0, 1).num_outputs, load(-100, 0, 1, 100).num_outputs) == (3, 4)
+
+
+def test_targets_far_from_zero_keep_their_digits_or_get_a_warning():
+    def prepared(offset, precision):
+        targets = offset + np.random.default_rng(0).normal(size=(8, 1))
+        data = FederatedDataModule(save_npz(y_train=targets, y_test=targets), num_clients=2)
+        AirFLModule(MLP([]), task=Regression()).prepare(make_trainer(precision=precision), data, "validate")
+        return data.sampler.cast(data.sampler.labels).numpy() - targets
+
+    with warnings.catch_warnings(action="error", category=ResultWarning):
+        assert not prepared(1e9, "64-true").any()
+        assert abs(prepared(2000, "32-true")).max() < 1e-4
+        assert abs(prepared(0, "bf16-mixed")).max() < 1e-6
+    for offset, precision in ((1e9, "32-true"), (2000, "bf16-mixed")):
+        with pytest.warns(ResultWarning, match=f"trainer.precision = {precision} rounds them"):
+            prepared(offset, precision)
+
+
+@pytest.mark.slow
+def test_signals_reach_a_network_that_takes_no_images_as_they_are_stored(tiny, monkeypatch):
+    code = """
+import numpy, torch
+from torch import nn
+
+def network() -> nn.Module:
+    return nn.Sequential(nn.Conv1d(5, 3, 3), nn.Flatten(), nn.Linear(12, 2))
+
+def load():
+    stored = numpy.load("own.npz")
+    return [list(zip(stored["x_train"], stored["y_train"]))] * 2
+"""
+    write_module("signals", code, monkeypatch)
+    flags = [*tiny, "--model.network=signals.network", "--data.num_clients=2", "--trainer.max_steps=3"]
+    run = fit("arrays", *flags, f"--data.dataset={save_npz()}")
+    assert_same_run(run, fit("function", *flags, "--data.dataset=signals.load"))
+    module = AirFLModule.load_from_checkpoint(run / "checkpoints/last.ckpt")
+    assert module.standardize(np.zeros((4, 5, 6))).shape == (4, 5, 6)

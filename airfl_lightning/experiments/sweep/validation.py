@@ -32,13 +32,17 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
             with naming_the_trial(trial.flags):
                 if for_cluster:
                     _check_for_cluster(trial)
-                _refuse_another_run(trial, folder := RunFolder(out / trial.folder_name))
-                if states[trial.folder_name] not in ENDED:
+                _refuse_another_run(trial, RunFolder(out / trial.folder_name))
+                if states[trial.folder_name] not in ENDED or _has_own_files(trial):
                     Run([*trial.fit_arguments(out), *placement])
-                else:
-                    _refuse_rewritten_files(trial, folder)
             if trial.settings["data.dataset"] not in DATASET_NAMES:
                 gc.collect()  # each check may have loaded its own copy of the data
+
+
+def _has_own_files(trial: Trial) -> bool:
+    """Data or a recorded channel, which may have changed since the trial ended."""
+    fading = trial.settings.get("model.channel.fading")
+    return trial.settings["data.dataset"] not in DATASET_NAMES or fading not in _DRAWN_FADING
 
 
 def _check_for_cluster(trial: Trial) -> None:
@@ -56,31 +60,6 @@ def _refuse_another_run(trial: Trial, folder: RunFolder) -> None:
             raise InputError(
                 f"trainer.max_steps = {trial.rounds} is refused: {folder.path} holds {summary['rounds']} rounds. "
                 "A shorter sweep needs another --out."
-            )
-
-
-def _refuse_rewritten_files(trial: Trial, folder: RunFolder) -> None:
-    """A user's data or recorded channel may have changed. ``fit`` notices only in a run that goes on."""
-    from airfl_lightning.config.parser import run_cli
-    from airfl_lightning.runs.checkpoints import read_checkpoint
-
-    dataset, fading = trial.settings["data.dataset"], trial.settings.get("model.channel.fading")
-    if (dataset in DATASET_NAMES and fading in _DRAWN_FADING) or not folder.checkpoint_path.exists():
-        return
-    cli = run_cli("fit")
-    cli.parse(trial.arguments)
-    objects, stored = cli.instantiate(), read_checkpoint(folder.checkpoint_path)["run"]
-    module, data = objects["model"], objects["data"]
-    data.load(module.task.has_classes)
-    module.aircomp.prepare(data.num_clients, (folder.read_summary() or {})["dimension"], data.federation)
-    for setting, is_same in {
-        f"data.dataset = {dataset}": stored["data_checksum"] == data.data.checksum,
-        f"model.channel.fading = {fading}": stored.get("channel_checksum") == module.aircomp.checksum,
-    }.items():
-        if not is_same:
-            raise InputError(
-                f"{setting} is refused: its content is not what {folder.path} was trained on. "
-                "Other content needs another --out."
             )
 
 
