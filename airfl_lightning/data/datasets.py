@@ -176,6 +176,9 @@ def _as_tensors(
     checksum = _checksum([*content, clients, None if raw.class_names is None else np.array(raw.class_names)])
     mode = request.standardize if request.standardize != "auto" else "feature" if raw.is_tabular else "channel"
     standardization = standardization or Standardization.fit(raw.x_train, raw.layout, mode, raw.holds_pixels)
+    if mode == "none" and raw.x_train.dtype == np.float64 and resolution(raw.x_train[:1000], 2**-23) > 0.1:
+        message = "Some inputs lie so far from 0 that float32 loses their differences. Set data.standardize feature."
+        warnings.warn(message, ResultWarning, stacklevel=1)
     classes = raw.classes if request.has_classes else None
     dtype = np.int64 if classes else np.float32 if resolution(raw.y_train, 2**-23) < 0.01 else np.float64
     split = {"held_out_share": held_out_share, "training": len(raw.y_train), "held_out": len(raw.y_test)}

@@ -1,5 +1,6 @@
 """From an image to the pixels that a viewer shows."""
 
+import re
 import warnings
 
 import numpy as np
@@ -29,7 +30,8 @@ def kind_of(image: Image.Image) -> str:
 def pixels_of(image: Image.Image, as_colour: bool = False) -> np.ndarray:
     """Grey [H, W] or RGB [H, W, 3], upright, and without transparency. Deep images become float32."""
     kind = kind_of(image)
-    if kind != "deep" and any(";16" in str(tile[3]) for tile in getattr(image, "tile", ())) and image.format != "BMP":
+    # Only the arguments of the file's decoder tell of its depth. A BMP's 16 bits are those of a whole pixel.
+    if kind != "deep" and image.format != "BMP" and re.search(r";16|', 65535", str(getattr(image, "tile", ""))):
         warnings.warn(
             "Colour images with 16 bits a channel are cut to their upper 8 bits. To keep all, save them as an .npz.",
             ResultWarning,

@@ -94,8 +94,8 @@ def _check_marks_of_no_label(names: list[str]) -> None:
             warnings.warn(message, ResultWarning, stacklevel=1)
 
 
-def resolution(targets: np.ndarray, epsilon: float) -> float:
-    """The gap between neighbouring numbers at the targets' mean, in standard deviations; the largest of the T."""
-    means, deviations = targets.mean(0, np.float64), targets.std(0, np.float64)
-    varies = targets.min(0) != targets.max(0)
+def resolution(values: np.ndarray, epsilon: float) -> float:
+    """The largest gap between neighbouring numbers at a column's mean, in its standard deviations, for [N, ...]."""
+    means, deviations = values.mean(0, np.float64), values.std(0, np.float64)
+    varies = (values.min(0) != values.max(0)) & (deviations > 0)
     return float(np.max(epsilon * np.abs(means[varies]) / deviations[varies], initial=0))

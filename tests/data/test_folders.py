@@ -159,3 +159,6 @@ def test_colours_that_lose_their_lower_bits_get_a_warning():
     with pytest.warns(ResultWarning, match="cut to their upper 8 bits"):
         pixels = first_image(lambda path: Path(path).write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, chunks))))
     assert (pixels == GREY).all()
+    Path("images/train/cat/0.png").unlink()
+    with pytest.warns(ResultWarning, match="cut to their upper 8 bits"):
+        first_image(lambda path: Path(path).write_bytes(b"P6 6 5 65535\n" + bytes(180)), "0.ppm")

@@ -152,6 +152,8 @@ def test_targets_far_from_zero_keep_their_digits_or_get_a_warning():
     for offset, precision in ((1e9, "32-true"), (2000, "bf16-mixed")):
         with pytest.warns(ResultWarning, match=f"trainer.precision = {precision} rounds them"):
             prepared(offset, precision)
+    with pytest.warns(ResultWarning, match="Some inputs lie so far from 0"):
+        load_dataset(save_npz(x_train=1e9 + np.arange(240.0).reshape(8, 5, 6) / 30), None, standardize="none")
 
 
 @pytest.mark.slow
