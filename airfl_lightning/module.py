@@ -36,7 +36,9 @@ from airfl_lightning.training.monitors import Monitors
 from airfl_lightning.training.preparation import Parts, Preparation, prepare
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
-from airfl_lightning.training.schedule import schedule
+from airfl_lightning.training.stages import Stages
+from airfl_lightning.transforms import Transform
+from airfl_lightning.transforms.chain import as_list_of_transforms
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
 
 __all__ = ["AirFLModule"]
@@ -62,6 +64,8 @@ class AirFLModule(pl.LightningModule):
         frozen: Names of layers or parameters that are not trained; * stands for any text.
         chunk_memory_mb: The most memory for the clients that are computed together. Lower it if memory runs out.
         proximal: FedProx's μ: each local step adds μ (w_k − w) to its gradient.
+        transforms: What clients do to their updates, in order: TopK, RandomK, Quantize, or class paths of your own.
+        error_feedback: Each client adds what the transforms left out to its next update.
 
     Attributes:
         reception: The latest round's outcome, for callbacks.
@@ -90,6 +94,8 @@ class AirFLModule(pl.LightningModule):
         frozen: list[str] | None = None,
         chunk_memory_mb: float | None = None,
         proximal: float = 0.0,
+        transforms: list[Transform] | None = None,
+        error_feedback: bool = False,
     ) -> None:
         super().__init__()
         network, channel, power, scheme, task = map(settings.rebuild, (network, channel, power, scheme, task))
@@ -121,10 +127,13 @@ class AirFLModule(pl.LightningModule):
             "local_steps": self.local_steps,
             "proximal": self.proximal,
             "frozen": [frozen] if isinstance(frozen, str) else frozen,
+            "transforms": as_list_of_transforms(settings.rebuild(transforms)),
+            "error_feedback": error_feedback,
         }
         self._described = settings.describe(self._arguments)
         self._has_default_network, self._has_weights = network is None, False
         self._resumed_engine: str | None = None
+        self._resumed_state: dict[str, Any] | None = None
         self._round_log, self._monitors = RoundLog(), Monitors()
         self._stage: str | None = None
         self._modes: Modes | None = None
@@ -143,21 +152,23 @@ class AirFLModule(pl.LightningModule):
     # One round
 
     def training_step(self, batch: Round, batch_idx: int) -> None:
-        optimizer, ranks = self.trainer.optimizers[0], self.ranks
-        self.is_logged_round = self._monitors.is_logged(self.trainer, batch.round_index)
+        stages, round_index = self._stages, batch.round_index
+        logged = self.is_logged_round = self._monitors.is_logged(self.trainer, round_index)
 
-        samples, plan = self._select(batch.round_index)
-        updates = ClientWork(self.engine, samples, ranks.share_of(len(plan.clients)), optimizer.param_groups[0]["lr"])
-        self.reception = self.aircomp.aggregate(
-            updates, plan, diagnostics=self.is_logged_round, sum_over_ranks=ranks.sum, adds_noise=ranks.rank == 0
-        )
-        self.loss = updates.finish(ranks.sum)
+        selected = stages.select(round_index)  # selection
+        updates = stages.train_locally(selected.samples)  # local training
+        messages = stages.encode(updates, selected, logged)  # transforms
+        received = stages.send(messages, selected, logged)  # uplink
+        self._update(stages.decode(received, messages, round_index), updates)  # server
 
-        optimization.set_gradients(self.engine, self.reception, optimizer)
+        if logged:
+            self.record({"round": round_index, "train/loss": self.loss})
+
+    def _update(self, reception: Reception, updates: ClientWork) -> None:
+        self.reception, self.loss = reception, updates.finish(self.ranks.sum)
+        optimization.set_gradients(self.engine, reception, self.trainer.optimizers[0])
         self.optimizers().step()  # type: ignore[union-attr]
         optimization.schedule_after_round(self.trainer)
-        if self.is_logged_round:
-            self.record({"round": batch.round_index, "train/loss": self.loss})
 
     def on_train_batch_start(self, batch: Round, batch_idx: int) -> None:
         if self._round_log.is_due():
@@ -173,7 +184,7 @@ class AirFLModule(pl.LightningModule):
         self.flush()
 
     def on_fit_end(self) -> None:
-        del self._select  # it holds the training data
+        del self._stages  # it holds the training data
 
     # Logging
 
@@ -284,6 +295,8 @@ class AirFLModule(pl.LightningModule):
         self._has_weights = True
         if checkpoint:
             checkpointing.check_weights_fit(self, checkpoint)
+        if checkpoint and stage == "fit" and self.aircomp.coding:
+            self.aircomp.coding.check_resuming()
 
         if stage == "fit" or self.standardization is None:
             self.standardization = data.data.standardization
@@ -307,6 +320,8 @@ class AirFLModule(pl.LightningModule):
             gradients=self._resumed_engine or self.gradients,
             frozen=self._arguments["frozen"] or (),
             chunk_memory_mb=self._chunk_memory_mb,
+            transforms=self._arguments["transforms"] or (),
+            error_feedback=self._arguments["error_feedback"],
         )
 
     def configure_callbacks(self) -> list[pl.Callback]:
@@ -329,7 +344,11 @@ class AirFLModule(pl.LightningModule):
         sampler = self.trainer.datamodule.sampler  # type: ignore[attr-defined]
         sampler.place(self.device, self.engine.like.dtype)
         place(self.task, self.device)
-        self._select = schedule(sampler, self.local_steps, self.aircomp.uplink, self.engine.like)
+        chain = self.preparation.chain
+        assert chain is not None
+        state, self._resumed_state = self._resumed_state or (chain.state() if self.global_step else None), None
+        chain.restore(state, self.ranks.share_of(self.aircomp.link.num_clients), self.engine.like)
+        self._stages = Stages(sampler, self.engine, chain, self.aircomp, self.trainer.optimizers[0], self.ranks)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())
@@ -347,6 +366,8 @@ class AirFLModule(pl.LightningModule):
         checkpoint["settings"] = settings.flat_settings(self._described, self.seed)
         if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
             checkpoint["hyper_parameters"] = settings.rebuildable(self._described) | {"seed": self.seed}
+        if (chain := self.preparation.chain) and chain.runners and "optimizer_states" in checkpoint:
+            checkpoint["transforms"] = chain.state() | {"clients": self.ranks.merge_on_first(chain.state()["clients"])}
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             checkpoint |= getattr(callback, "checkpoint_entries", dict)()
 
@@ -356,7 +377,10 @@ class AirFLModule(pl.LightningModule):
             checkpointing.check_resumable(checkpoint)
             data = self.trainer.datamodule  # type: ignore[attr-defined]
             checkpointing.refuse_other_files(checkpoint, "the checkpoint", data, self.aircomp.checksum)
+            if self.aircomp.coding:
+                self.aircomp.coding.check_resuming()
             continue_after(self.trainer, checkpoint["global_step"])
+            self._resumed_state = checkpoint.get("transforms")
         else:
             self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
         if stage is None and self._has_default_network:

@@ -125,12 +125,12 @@ def antenna_noise(real_part, f, sigma2):
     return np.sqrt(sigma2 / 2) * (z + np.outer(unit, real_part - (unit.conj() @ z).real))
 
 
-def simulate(layer, gradients, round_index):
+def simulate(layer, gradients, round_index, G=None):
     """The estimate, the weighted sum of the clipped gradients, and each client's energy over the budget."""
     name, channel, g = type(layer.scheme).__name__, layer.channel, gradients.double().numpy()
     d, drawn = g.shape[1], layer.uplink.federation.drawn(round_index)
     c = constants(layer, d)
-    G = layer.power.gradient_bound or max(np.linalg.norm(row) for row in g)
+    G = G or layer.power.gradient_bound or max(np.linalg.norm(row) for row in g)
     g = np.array([row * G / max(G, np.linalg.norm(row)) for row in g])
     ideal = c.q[drawn] @ g
     if name == "Ideal":

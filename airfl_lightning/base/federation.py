@@ -41,6 +41,10 @@ class Federation:
     def num_clients(self) -> int:
         return len(self.shares)
 
+    @property
+    def leaves_clients_out(self) -> bool:
+        return self.clients_per_round < self.num_clients
+
     @cached_property
     def weights(self) -> np.ndarray:
         """q_k = p_k K/m, [K], so that the mean of g over the draws is Σ p_k g_k."""

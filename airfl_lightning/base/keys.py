@@ -81,6 +81,8 @@ KEYS = {
     "model.proximal": Key(formerly=0.0),
     "model.gradients": Key(is_caseless=True),
     "model.chunk_memory_mb": Key("placement", formerly=None),
+    "model.transforms": Key(formerly=None, package="transforms", base="Transform"),
+    "model.error_feedback": Key(formerly=False),
     "model.channel.assumed_rho": Key(formerly=None, is_radio=True),
     "model.channel.phase_error_deg": Key(formerly=0.0, is_radio=True),
     "model.channel.fading": Key(

@@ -31,6 +31,9 @@ class Purpose(IntEnum):
     LINE_OF_SIGHT = 15
     PHASE_ERROR = 16
     COMBINER = 17
+    SHARED = 18
+    CLIENT_STATE = 19
+    OBSERVING = 20
 
 
 def resolve_seed(seed: int | None) -> int:
@@ -68,6 +71,12 @@ def torch_seed(seed: int, purpose: Purpose, round_index: int = 0, client: int = 
     # within some 65,000 rounds; an odd stride visits all 2³² values first.
     start = int(np.random.SeedSequence([seed, int(purpose), client]).generate_state(1)[0])
     return (start + 0x9E3779B1 * round_index) % 2**32
+
+
+def generator_states(device: torch.device) -> list[torch.Tensor]:
+    """Those of torch's global generators that ``seeded_globals`` seeds. They change with every draw."""
+    on_device = [] if device.type == "cpu" else [torch.get_device_module(device).get_rng_state(device)]
+    return [torch.get_rng_state(), *on_device]
 
 
 @contextmanager

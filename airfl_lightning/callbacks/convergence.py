@@ -95,7 +95,7 @@ class ConvergenceMonitor(pl.Callback):
         state = self._state
         latest = [
             float(gradient.square().sum()),
-            float((reception.ideal - self._gradient).square().sum()),
+            float((reception.true_update - self._gradient).square().sum()),
             float(reception.measured if reception.expected is None else reception.expected),
         ]
         count = state[f"{prefix}count"] = state[f"{prefix}count"] + 1
@@ -151,6 +151,7 @@ def _obstacle(trainer: pl.Trainer, module: Any) -> str | None:
     )
     obstacles = {
         "the aggregate is not known to be unbiased": not module.aircomp.is_unbiased,
+        "clients transform their gradients": bool(module.preparation.chain.runners),
         "clipping biases the gradients": module.aircomp.power.gradient_bound is not None,
         "local steps bias the gradients": module.local_steps > 1,
         "the optimiser is not plain SGD": not is_plain_sgd(trainer.optimizers[0], but_for="weight_decay"),

@@ -6,11 +6,11 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-NAMES = ("measured", "expected", "bound", "bound_paper")
+NAMES = ("measured", "expected", "bound", "bound_paper", "total")
 
 
 class DivergenceMonitor(pl.Callback):
-    """Logs divergence/measured, expected, bound and bound_paper. Every run has one.
+    """Logs divergence/measured, expected, bound and bound_paper, and under transforms total. Every run has one.
 
     Args:
         running_means: Also log each one's mean so far, as divergence_mean/*. The bounds are on the mean,

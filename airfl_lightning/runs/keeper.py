@@ -72,6 +72,7 @@ class RunKeeper(pl.Callback):
             "num_clients": module.aircomp.link.num_clients,
             "num_classes": plan.objects["data"].data.num_outputs if module.task.has_classes else None,
             "dimension": module.engine.dimension,
+            "sent_entries": module.aircomp.link.dimension,
             "device": trainer.strategy.root_device.type,
             "processes": trainer.num_devices * trainer.num_nodes,
             "numerics": describe_numerics(trainer.strategy.root_device, module.engine.like.dtype),

@@ -79,8 +79,9 @@ def check_scheduler(configured: Any, trainer: pl.Trainer, metric: str, goal: str
 
 def set_gradients(engine: Engine, reception: Reception, optimizer: Optimizer) -> None:
     # Other optimisers may overwrite the gradient, and callbacks have yet to see the estimate.
-    estimate = reception.estimate if is_plain_sgd(optimizer) else reception.estimate.clone()
-    for parameter, part in zip(engine.parameters.values(), estimate.split(engine.sizes), strict=True):
+    assert reception.update is not None
+    update = reception.update if is_plain_sgd(optimizer) else reception.update.clone()
+    for parameter, part in zip(engine.parameters.values(), update.split(engine.sizes), strict=True):
         # Without a gradient the optimiser leaves a parameter alone, but the round still counts.
         parameter.grad = part.view_as(parameter) if reception.has_update else None
 

@@ -21,10 +21,12 @@ from airfl_lightning.gradients.statistics import maintained_buffers
 from airfl_lightning.networks import Network
 from airfl_lightning.networks.finetuning import freeze, load_weights
 from airfl_lightning.tasks import Task
-from airfl_lightning.training import inspection
+from airfl_lightning.training import fitting, inspection
 from airfl_lightning.training.evaluation import main_metric
 from airfl_lightning.training.modes import evaluation_mode, keep_training, untracked_layers
 from airfl_lightning.training.trainer_rules import check_schedule
+from airfl_lightning.transforms import Transform
+from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp
 
 _CPU = torch.device("cpu")
@@ -43,6 +45,8 @@ class Parts:
     gradients: str
     frozen: Sequence[str]
     chunk_memory_mb: float | None
+    transforms: Sequence[Transform]
+    error_feedback: bool
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class Preparation:
         metric_goal: maximize or minimize.
         held_out_columns: Those of a validation.
         engine: None until the parts are prepared for training.
+        chain: The transforms, likewise.
         proved_for: All that the engine's proof depended on.
         warned: The warnings so far. Every inspection finds the same things again.
     """
@@ -66,6 +71,7 @@ class Preparation:
     metric_goal: str = "minimize"
     held_out_columns: Sequence[str] = ()
     engine: Engine | None = None
+    chain: Chain | None = None
     proved_for: object = None
     warned: frozenset[str] = frozenset()
 
@@ -92,6 +98,7 @@ def prepare(
         if stage == "fit":
             check_schedule(trainer)
             result = _for_training(parts, result, trainer, data)
+            result = _for_sending(parts, result, trainer, data)
     return replace(result, warned=frozenset(warned))
 
 
@@ -160,8 +167,19 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
             )
             inspection.warn_of_unreached_parameters(network, parts.task, batch)
             inspection.warn_of_evaluation_mode(network, batch[0])
-    parts.aircomp.prepare(data.federation.num_clients, engine.dimension, data.federation)
     return replace(earlier, engine=engine, proved_for=situation)
+
+
+def _for_sending(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: FederatedDataModule) -> Preparation:
+    engine, chain, federation = earlier.engine, earlier.chain, data.federation
+    assert engine is not None
+    if chain is None or chain.size != engine.dimension:
+        chain = Chain(parts.transforms, parts.error_feedback, parts.seed, engine.dimension)
+        chain.probe(federation.clients_per_round, engine.like)
+    fitting.check_client_state(chain, engine, data, trainer)
+    parts.aircomp.prepare(federation.num_clients, chain.output_size, federation)
+    fitting.check_uplink(parts.aircomp, chain, engine, trainer)
+    return replace(earlier, chain=chain)
 
 
 def _training_batch(data: FederatedDataModule, network: nn.Module) -> tuple[Tensor, Tensor]:

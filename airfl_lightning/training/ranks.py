@@ -1,5 +1,6 @@
 """How the processes of a run share a round."""
 
+from collections import ChainMap
 from typing import Any
 
 import pytorch_lightning as pl
@@ -22,6 +23,14 @@ class Ranks:
         if self.count > 1:
             torch.distributed.all_reduce(tensor)
         return tensor
+
+    def merge_on_first(self, parts: list[dict[Any, Any]]) -> list[dict[Any, Any]]:
+        """On rank 0, each of these dictionaries with the entries that it has on any process."""
+        if self.count == 1:
+            return parts
+        gathered: list[Any] | None = None if self.rank else [None] * self.count
+        torch.distributed.gather_object(move_data_to_device(parts, torch.device("cpu")), gathered)
+        return [dict(ChainMap(*pieces)) for pieces in zip(*gathered or [parts], strict=True)]
 
     def gather(self, tensors: Any, device: torch.device) -> list[Any]:
         """Each process's tensors, of any shapes, in the order of the ranks."""

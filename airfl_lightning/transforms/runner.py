@@ -1,34 +1,149 @@
 """Running a transform safely, whoever wrote it."""
 
+import math
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
-from airfl_lightning.transforms.base import Context, Transform
+from airfl_lightning.base.randomness import Purpose, generator_states, seeded_globals, torch_seed
+from airfl_lightning.base.user_errors import quote
+from airfl_lightning.errors import InputError
+from airfl_lightning.transforms.base import Context, Payload, Transform
+from airfl_lightning.transforms.builtin import Quantize, RandomK, TopK
 
-_NOBODY = np.zeros(0, dtype=int)
+BUILT_IN = (TopK, RandomK, Quantize)
+_SERVER = np.zeros(0, dtype=int)
+_CPU = torch.device("cpu")
 
 
+@dataclass
 class Runner:
-    """``encode`` gets a copy, and any random numbers that it or ``decode`` draws follow the round and the client."""
+    """One transform in one run. Its results follow the round and the client, and not how clients are grouped.
 
-    def __init__(self, transform: Transform, seed: int, size: int) -> None:
-        self.transform, self._seed = transform, seed
-        with seeded_globals(0, torch.device("cpu")):
-            before, context = torch.get_rng_state(), Context(0, _NOBODY)
-            transform.decode(transform.encode(torch.linspace(-1, 1, size)[None], context), context)
-            self._is_random = not torch.equal(before, torch.get_rng_state())
+    Attributes:
+        label: How a refusal names it.
+        start: The context of round 0, with all that never changes.
+        states: Each client's tensors, by its id.
+        random_methods: Those that have drawn from torch's generator. They get one client at a time.
+    """
+
+    transform: Transform
+    label: str
+    start: Context
+    states: dict[int, dict[str, Tensor]] = field(default_factory=dict)
+    shared_state: dict[str, Any] = field(default_factory=dict)
+    random_methods: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.output_size = self._call("output_size", self.start.size)
+        if not isinstance(self.output_size, numbers.Integral) or self.output_size < 1:
+            raise self.refusal(f"`output_size` gave {self.output_size!r}, and must give a whole number from 1")
+        self.state_entries = sum(tensor.numel() for tensor in self._initial_state(0).values())
+
+    def context(self, round_index: int, clients: np.ndarray = _SERVER, like: Tensor | None = None) -> Context:
+        state = {}
+        if self.state_entries and like is not None and len(clients):
+            for client in set(clients.tolist()) - self.states.keys():
+                self.states[client] = {name: moved(x, like) for name, x in self._initial_state(client).items()}
+            own = [self.states[client] for client in clients.tolist()]
+            state = {name: torch.stack([each[name] for each in own]) for name in own[0]}
+        changes = {"round_index": round_index, "clients": clients.copy(), "state": state}
+        return replace(self.start, shared_state=self.shared_state, **changes)  # type: ignore[arg-type]
 
     def encode(self, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
-        if not self._is_random:
-            return self.transform.encode(rows.clone(), Context(round_index, clients))
-        symbols = []
-        for client, row in zip(clients[:, None], rows.clone().split(1), strict=True):
-            with seeded_globals(torch_seed(self._seed, Purpose.ENCODING, round_index, int(client[0])), rows.device):
-                symbols.append(self.transform.encode(row, Context(round_index, client)))
-        return torch.cat(symbols)
+        return self._apply("encode", rows, round_index, clients)
 
-    def decode(self, rows: Tensor, round_index: int) -> Tensor:
-        with seeded_globals(torch_seed(self._seed, Purpose.DECODING, round_index), rows.device):
-            return self.transform.decode(rows, Context(round_index, _NOBODY))
+    def decode(self, rows: Tensor, round_index: int, clients: np.ndarray = _SERVER) -> Tensor:
+        return self._apply("decode", rows, round_index, clients)
+
+    def observe(self, update: Tensor, round_index: int) -> None:
+        if type(self.transform).observe is not Transform.observe:
+            with seeded_globals(self._seed(Purpose.OBSERVING, round_index), update.device):
+                self._call("observe", update.clone(), self.context(round_index))
+
+    def payload(self, payload: Payload) -> Payload:
+        given = replace(payload, size=self.start.size)
+        changed = self._call("payload", given) or given
+        parts = [getattr(changed, name, None) for name in ("values", "bits_per_value", "overhead_bits")]
+        if (
+            not all(isinstance(part, numbers.Real) and 0 <= float(part) < math.inf for part in parts)
+            or not changed.bits
+        ):
+            raise self.refusal(f"`payload` gave {changed}, and must give a Payload of finite numbers and some bits")
+        return changed
+
+    def refusal(self, reason: str) -> InputError:
+        return InputError(f"{self.label} is refused: {reason}")
+
+    def _apply(self, method: str, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
+        if method not in self.random_methods:
+            context = self.context(round_index, clients, rows)
+            with seeded_globals(0, rows.device):
+                before = generator_states(rows.device)
+                result = self._checked(method, rows, context)
+                has_drawn = not all(map(torch.equal, before, generator_states(rows.device)))
+            if not has_drawn:
+                self._keep(method, clients, context.state)
+                return result
+            self.random_methods.add(method)  # and do it again, with each client's own seed
+        results = []
+        for position, row in enumerate(rows.split(1)):
+            client = clients[position : position + 1]
+            context = self.context(round_index, client, rows)
+            seed = self._seed(Purpose.DECODING, round_index)  # a client that decodes draws what the server draws
+            if method == "encode":
+                seed = self._seed(Purpose.ENCODING, round_index, int(client[0]))
+            with seeded_globals(seed, rows.device):
+                results.append(self._checked(method, row, context))
+            self._keep(method, client, context.state)
+        return torch.cat(results)
+
+    def _checked(self, method: str, rows: Tensor, context: Context) -> Tensor:
+        result = self._call(method, rows if type(self.transform) in BUILT_IN else rows.clone(), context)
+        shape = [len(rows), self.output_size if method == "encode" else self.start.size]
+        if not isinstance(result, Tensor) or list(result.shape) != shape or result.is_complex():
+            found = f"{result.dtype} {list(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+            raise self.refusal(
+                f"`{method}` gave {found}, and must give real numbers {shape}. To send another number of entries, "
+                "list in model.transforms a Transform with `output_size` and `decode`"
+            )
+        return result.detach().to(rows)
+
+    def _keep(self, method: str, clients: np.ndarray, state: dict[str, Tensor]) -> None:
+        """Make what ``encode`` did to its copy of the clients' state last."""
+        if method != "encode" or not (state or self.state_entries):
+            return
+        first = self.states.get(int(clients[0]), {})
+        shapes = {name: (len(clients), *tensor.shape) for name, tensor in first.items()}
+        if {name: getattr(tensor, "shape", None) for name, tensor in state.items()} != shapes:
+            raise self.refusal("`encode` must leave in context.state the names and shapes that `initial_state` gave")
+        for position, client in enumerate(clients.tolist()):
+            for name, tensor in self.states[client].items():
+                tensor.copy_(state[name][position])
+
+    def _initial_state(self, client: int) -> dict[str, Tensor]:
+        with seeded_globals(self._seed(Purpose.CLIENT_STATE, 0, client), _CPU):
+            state = self._call("initial_state", self.start.size)
+        if not isinstance(state, dict) or not all(isinstance(tensor, Tensor) for tensor in state.values()):
+            raise self.refusal("`initial_state` must give a dictionary of tensors")
+        return {name: tensor.detach().clone() for name, tensor in state.items()}
+
+    def _seed(self, purpose: Purpose, round_index: int, client: int = 0) -> int:
+        return torch_seed(self.start.seed, purpose, round_index, self.start.position << 32 | client)
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        try:
+            return getattr(self.transform, method)(*arguments)
+        except (InputError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:  # the user's code, which may raise anything
+            raise self.refusal(f"`{method}` fails: {quote(error)}") from error
+
+
+def moved(tensor: Tensor, like: Tensor) -> Tensor:
+    """On the device of ``like``. Real numbers take its dtype too."""
+    return tensor.to(like if tensor.is_floating_point() else like.device)

@@ -14,9 +14,8 @@ from airfl_lightning.base.randomness import resolve_seed
 from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
-from airfl_lightning.transforms.runner import Runner
 from airfl_lightning.wireless.channel import Channel
-from airfl_lightning.wireless.coding import SchemeCoding
+from airfl_lightning.wireless.coding import Coding
 from airfl_lightning.wireless.diagnostics import Diagnostics
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
@@ -63,6 +62,7 @@ class AirComp(nn.Module):
         self.scheme = copy.deepcopy(scheme or TruncatedInversion())
         self.seed = resolve_seed(seed)
         self.splits_error = False
+        self.coding: Coding | None = None
         self._uplink: Uplink | None = None
 
     @property
@@ -110,7 +110,7 @@ class AirComp(nn.Module):
         if self._uplink and self.link.dimension == dimension and _are_alike(self._uplink.federation, federation):
             return
         uplink = uplink_for(self.scheme)(self.channel, self.power, self.scheme, self.seed, federation, dimension)
-        self._coding = None if uplink.claims.is_linear else Runner(SchemeCoding(self.scheme), self.seed, dimension)
+        self.coding = None if uplink.claims.is_linear else Coding(self.scheme, self.seed, uplink.link)
         self._uplink = uplink
 
     def forward(self, gradients: Tensor, round_index: int) -> Reception:
@@ -154,7 +154,7 @@ class AirComp(nn.Module):
         observer = Diagnostics(uplink.claims, plan, size, self.splits_error) if diagnostics else None
 
         # The channel adds up the clients: Σ w_k x_k.
-        encoder = self._coding if uplink.traits.encodes else None
+        encoder = self.coding.runner if self.coding and uplink.traits.encodes else None
         air = Superposition(encoder, plan, size, self.power.gradient_bound, observer.taps if observer else ())
         for chunk in chunks:
             air.add(chunk)
@@ -172,7 +172,7 @@ class AirComp(nn.Module):
         sum_over_ranks(air.signal)
 
         # Recovery.
-        estimate = self._coding.decode(air.signal[None], plan.round_index)[0] if self._coding else air.signal
+        estimate = self.coding.runner.decode(air.signal[None], plan.round_index)[0] if self.coding else air.signal
         divergences = {}
         if observer:
             divergences = observer.finish(estimate, squared_norms, squared_bound, symbol_energy, sum_over_ranks)
@@ -184,6 +184,8 @@ class AirComp(nn.Module):
             gradient_bound=squared_bound.sqrt(),
             active_clients=plan.active_clients,
             power_shares=uplink.power_shares(plan, sent, symbol_energy),
+            update=estimate,
+            true_update=divergences.get("ideal"),
             **divergences,
         )
 

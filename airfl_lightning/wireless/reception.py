@@ -11,24 +11,28 @@ class Reception:
     """The server's estimate, and the diagnostics that only a simulation can know.
 
     Tensors stay on the gradients' device. A value is None where it does not apply, and ``ideal`` and
-    the divergences are None in a round without diagnostics.
+    the divergences are None in a round without diagnostics. The uplink knows only the messages x_k of n entries,
+    which without transforms are the gradients g_k of d entries.
 
     Attributes:
-        estimate: ĝ, [d].
+        estimate: x̂, [n].
         has_update: False if the scheme makes no update in this round.
-        squared_norms: ‖g_k‖² after any clipping, [m].
+        squared_norms: ‖x_k‖² after any clipping, [m].
         gradient_bound: G.
         active_clients: How many clients sent, on at least one sub-channel.
         power_shares: The share of the budget B that each client spent, [m].
-        ideal: g, the weighted sum of the (clipped) gradients, [d].
-        measured: ‖ĝ − g‖².
-        expected: The exact mean of ``measured``, given these gradients.
-        bound: That mean if every gradient had the norm G.
+        ideal: x, the weighted sum of the (clipped) messages, [n].
+        measured: ‖x̂ − x‖².
+        expected: The exact mean of ``measured``, given these messages.
+        bound: That mean if every message had the norm G.
         bound_paper: Theorem 1 as printed.
         clients: The ids of the round's m clients, in the order of the other fields.
         misalignment: The squared norm of the error that would remain with no noise and no error in the estimates.
         csi: That of the error that the estimates' errors add.
         noise: That of the recovered noise. These three need the layer's ``splits_error``.
+        update: ĝ [d], which the optimiser takes: ``estimate``, decoded.
+        true_update: Σ q_k g_k [d] under transforms, and else ``ideal``.
+        total: ‖ĝ − Σ q_k g_k‖², under transforms.
     """
 
     estimate: Tensor
@@ -46,3 +50,6 @@ class Reception:
     misalignment: Tensor | None = None
     csi: Tensor | None = None
     noise: Tensor | None = None
+    update: Tensor | None = None
+    true_update: Tensor | None = None
+    total: Tensor | None = None

@@ -65,7 +65,7 @@ class Superposition:
             if self._encoder:
                 rows = chunk.rows() if shrink is None else chunk.rows() * shrink
                 symbols = self._encoder.encode(rows, plan.round_index, plan.clients[clients])
-                chunk = DenseGradients(clients, symbols.to(rows.dtype))
+                chunk = DenseGradients(clients, symbols)
                 energies, shrink = chunk.block_squared_norms(plan.weights.shape[1]), None
             _add_weighted_sum(chunk, plan.weights, shrink, self.signal)
             if plan.power_shares is not None:

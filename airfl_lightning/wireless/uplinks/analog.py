@@ -29,6 +29,8 @@ _TRIAL_ROUNDS = 2000
 class AnalogUplink(Uplink):
     """A round lasts n channel uses, and a client's energy follows what it sends."""
 
+    cost = "entries"
+
     def _carry(self, silent: Transmissions, fadings: list[Fading], links: list[Link]) -> Transmissions:
         link, clients = self.link, silent.clients
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
@@ -33,9 +34,12 @@ class Uplink(ABC):
         size: n, the entries that a client sends.
 
     Attributes:
+        cost: What a round's length follows: the entries of a message, or its bits. None if sending is free.
         block_sizes: [S], how many of the n entries each sub-channel carries.
         rounds_at_once: How many rounds one ``transmit`` should take, for speed in bounded memory.
     """
+
+    cost: ClassVar[Literal["entries", "bits"] | None] = None
 
     def __init__(
         self, channel: Channel, power: PowerBudget, scheme: Scheme, seed: int, federation: Federation, size: int

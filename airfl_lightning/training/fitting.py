@@ -1,0 +1,43 @@
+"""Whether a run's stages fit each other, and the machine."""
+
+import warnings
+
+import pytorch_lightning as pl
+import torch
+
+from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.data.memory import default_limit_gb
+from airfl_lightning.errors import InputError
+from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.transforms.chain import Chain
+from airfl_lightning.wireless import AirComp
+
+
+def check_client_state(chain: Chain, engine: Engine, data: FederatedDataModule, trainer: pl.Trainer) -> None:
+    """All of it passes through one machine's memory for a checkpoint, and a GPU holds its own clients'."""
+    federation, device = data.federation, trainer.strategy.root_device
+    clients = min(federation.num_clients, federation.clients_per_round * trainer.max_steps)
+    needed_gb = clients * chain.state_entries * engine.like.element_size() / 1e9
+    limit_gb, limit = data.max_memory_gb or default_limit_gb(), "data.max_memory_gb"
+    if device.type == "cuda":
+        devices_gb = trainer.world_size * torch.cuda.get_device_properties(device).total_memory / 1e9
+        limit_gb, limit = min((limit_gb, limit), (devices_gb, "the GPUs' memory"))
+    if needed_gb > limit_gb:
+        raise InputError(
+            f"model.transforms is refused: with any error feedback, {clients:,} clients would each remember "
+            f"{chain.state_entries:,} numbers, {needed_gb:.3g} GB in all, and the limit is {limit_gb:.3g} GB "
+            f"({limit}). Use fewer clients or fewer trained weights, or turn model.error_feedback off."
+        )
+
+
+def check_uplink(aircomp: AirComp, chain: Chain, engine: Engine, trainer: pl.Trainer) -> None:
+    if aircomp.coding and trainer.world_size > 1:
+        aircomp.coding.check_grouping("the processes share the clients")
+    if aircomp.coding and engine.clients_per_chunk < aircomp.link.clients_per_round:
+        aircomp.coding.check_grouping(f"the clients come in chunks of {engine.clients_per_chunk}")
+    if aircomp.uplink.cost == "entries" and chain.output_size == chain.size and chain.saves_bits:
+        warnings.warn(
+            f"model.transforms = {chain} saves an analog uplink nothing: every round still takes all {chain.size:,} "
+            "channel uses. RandomK shortens it, and model.scheme = Digital pays by the bit.",
+            stacklevel=1,
+        )

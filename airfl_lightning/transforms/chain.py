@@ -1,0 +1,147 @@
+"""A run's list of transforms, with error feedback over all of them."""
+
+import copy
+from collections.abc import Container, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
+
+from airfl_lightning.base.federation import Cohort
+from airfl_lightning.base.tensors import exact_arithmetic, to_device
+from airfl_lightning.errors import InputError
+from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
+from airfl_lightning.transforms.base import Context, Payload, Transform
+from airfl_lightning.transforms.builtin import RandomK
+from airfl_lightning.transforms.probe import check_transform
+from airfl_lightning.transforms.runner import BUILT_IN, Runner, moved
+
+# The rows of a group of clients pass through the whole chain while they are in the CPU's cache.
+_ENTRIES_PER_GROUP = {"cpu": 2**20, "accelerator": 2**26}
+_MOST_ENTRIES = 2**23
+
+# Under "clients", the remainders and each transform's tensors by id. Under "shared", each transform's shared state.
+ChainState = dict[str, list[dict[Any, Any]]]
+
+
+def as_list_of_transforms(given: object) -> list[Transform] | None:
+    """None for no transform, so that a setting has one spelling."""
+    transforms = list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
+    for transform in transforms:
+        if not isinstance(transform, Transform):
+            raise InputError(f"model.transforms = {transform!r} is refused: it must be a Transform, such as TopK(0.01)")
+    return transforms or None
+
+
+class Chain:
+    """Clients apply each ``encode`` in order, and the server each ``decode`` in the reverse order.
+
+    Under error feedback (after Stich, Cordonnier and Jaggi), client k sends x_k = encode(g_k + r_k), and keeps the
+    remainder r_k ← g_k + r_k − decode(x_k). It works on copies of the transforms.
+
+    Attributes:
+        size: d, the entries of an update.
+        output_size: n, the entries of a message.
+        payload: A message on a digital uplink.
+        state_entries: How many numbers each client remembers.
+    """
+
+    def __init__(self, transforms: Sequence[Transform], error_feedback: bool, seed: int, size: int) -> None:
+        self.size = self.output_size = size
+        self.payload = Payload(size, values=size)
+        self.runners: list[Runner] = []
+        for position, transform in enumerate(transforms, start=1):
+            start = Context(
+                round_index=0, size=self.output_size, error_feedback=error_feedback, seed=seed, position=position
+            )
+            runner = Runner(copy.deepcopy(transform), f"model.transforms = {type(transform).__name__}", start)
+            self.runners.append(runner)
+            self.output_size, self.payload = int(runner.output_size), runner.payload(self.payload)
+        self.saves_bits = self.payload.bits < Payload(size, values=size).bits
+        self._feeds_back = error_feedback and bool(transforms)
+        self._clients_per_group = 1
+        self._remainders: dict[int, Tensor] = {}
+        self.state_entries = size * self._feeds_back + sum(runner.state_entries for runner in self.runners)
+
+    def __str__(self) -> str:
+        return ", ".join(type(runner.transform).__name__ for runner in self.runners)
+
+    def encode(
+        self, updates: Iterable[ClientGradients], round_index: int, cohort: Cohort, total: Tensor | None = None
+    ) -> Iterable[ClientGradients]:
+        """The messages x_k, made as they are asked for. Σ q_k g_k is added to ``total`` [d] on the way."""
+        return self._messages(updates, round_index, cohort, total) if self.runners else updates
+
+    def decode(self, estimate: Tensor, round_index: int, has_update: bool) -> Tensor:
+        """The server's ĝ [d] from its x̂ [n], once a round."""
+        with exact_arithmetic(estimate.device):
+            update = self._decode(estimate[None], round_index)[0] if has_update else estimate.new_zeros(self.size)
+            for runner in self.runners:
+                runner.observe(update, round_index)
+        return update
+
+    def _messages(
+        self, updates: Iterable[ClientGradients], round_index: int, cohort: Cohort, total: Tensor | None
+    ) -> Iterator[ClientGradients]:
+        for chunk in updates:
+            if total is not None:
+                with exact_arithmetic(total.device):
+                    chunk.add_weighted_sum(to_device(cohort.weights[chunk.clients], total), total)
+            for positions, rows, runners in self._groups(chunk, round_index):
+                with exact_arithmetic(rows.device):
+                    messages = self._encode(rows, runners, round_index, cohort.clients[positions])
+                yield DenseGradients(positions, messages)
+
+    def _groups(self, chunk: ClientGradients, round_index: int) -> Iterator[tuple[slice, Tensor, list[Runner]]]:
+        """A few clients at a time: their positions, their rows, and the transforms that those have yet to pass."""
+        first, *rest = self.runners
+        count = chunk.clients.stop - chunk.clients.start
+        if type(first.transform) is RandomK and not self._feeds_back and count * first.output_size <= _MOST_ENTRIES:
+            places = first.transform.places(first.context(round_index))  # the other entries are never formed
+            yield chunk.clients, chunk.entries(places) * (self.size / len(places)), rest
+        else:
+            for positions, rows in chunk.row_groups(self._clients_per_group):
+                yield positions, rows, self.runners
+
+    def _encode(self, rows: Tensor, runners: list[Runner], round_index: int, clients: np.ndarray) -> Tensor:
+        if self._feeds_back:
+            for client, row in zip(clients.tolist(), rows, strict=True):
+                if client in self._remainders:
+                    row += self._remainders[client]
+        messages = rows
+        for runner in runners:
+            messages = runner.encode(messages, round_index, clients)
+        if self._feeds_back:
+            arriving = self._decode(messages, round_index, clients)
+            for client, owed, paid in zip(clients.tolist(), rows, arriving, strict=True):
+                self._remainders[client] = torch.sub(owed, paid, out=self._remainders.get(client))
+        return messages
+
+    def _decode(self, rows: Tensor, round_index: int, *clients: np.ndarray) -> Tensor:
+        for runner in reversed(self.runners):
+            rows = runner.decode(rows, round_index, *clients)
+        return rows
+
+    def probe(self, clients_per_round: int, like: Tensor) -> None:
+        """Refuse a user's transform that would give wrong numbers."""
+        for runner in self.runners:
+            if type(runner.transform) not in BUILT_IN:
+                check_transform(runner, clients_per_round, self.size, like)
+
+    # What the clients remember
+
+    def state(self) -> ChainState:
+        of_clients = [self._remainders, *(runner.states for runner in self.runners)]
+        return {"clients": of_clients, "shared": [runner.shared_state for runner in self.runners]}
+
+    def restore(self, state: ChainState | None, own_clients: Container[int], like: Tensor) -> None:
+        """Go on from this state, or from none, with these clients and on the device of ``like``."""
+        state = state or {name: [{} for _ in parts] for name, parts in self.state().items()}
+        own = [{client: x for client, x in each.items() if client in own_clients} for each in state["clients"]]
+        self._remainders, *states = apply_to_collection(own, Tensor, moved, like)
+        shared = apply_to_collection(state["shared"], Tensor, Tensor.to, like.device)
+        for runner, of_clients, of_all in zip(self.runners, states, shared, strict=True):
+            runner.states, runner.shared_state = of_clients, of_all
+        self._clients_per_group = max(1, _ENTRIES_PER_GROUP["cpu" if like.is_cpu else "accelerator"] // self.size)

@@ -1,0 +1,128 @@
+"""Trying copies of a user's transform before round 1."""
+
+import copy
+import io
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from airfl_lightning.errors import InputError
+from airfl_lightning.transforms.runner import Runner
+
+_ROUNDS = 3
+_FEW_CLIENTS = 3
+_ENTRIES_OF_A_WHOLE_ROUND, _ENTRIES_OF_A_GROUP = 2**23, 2**21
+# Rounding may move a few entries across a threshold, where a real dependence moves many.
+_SHARE_OF_ENTRIES = 1e-3
+
+
+class Findings(NamedTuple):
+    """What a transform's results depend on that they should not.
+
+    Attributes:
+        remembering: Its methods that give other results on a fresh copy of it.
+        mixing: Those that give a client another result when other clients come with it.
+        random_methods: Those that draw from torch's generator.
+    """
+
+    remembering: list[str]
+    mixing: list[str]
+    random_methods: set[str]
+
+
+def probe(runner: Runner, clients_per_round: int, update_size: int, like: Tensor) -> Findings:
+    """Refuses wrong shapes, values that are not finite, and a misuse of the shared state. ``runner`` stays as it is."""
+    size, count = runner.start.size, clients_per_round
+    if count * size > _ENTRIES_OF_A_WHOLE_ROUND:
+        count = min(count, max(_FEW_CLIENTS, _ENTRIES_OF_A_GROUP // size))
+    trial = _Trial(runner, count, update_size, like)
+    kept, fresh = trial.run([slice(None)], forgets=False), trial.run([slice(None)], forgets=True)
+    remembering = [method for method in kept if _differ(kept[method], fresh[method])]
+    try:
+        apart = trial.run([slice(1), slice(1, None)], forgets=True) if count > 1 else fresh
+        mixing = [method for method in fresh if _differ(fresh[method], apart[method])]
+    except InputError:  # it cannot even take another number of rows
+        mixing = ["encode"]
+    return Findings(remembering, mixing, trial.random_methods)
+
+
+def check_transform(runner: Runner, clients_per_round: int, update_size: int, like: Tensor) -> None:
+    findings = probe(runner, clients_per_round, update_size, like)
+    if findings.remembering:
+        raise runner.refusal(
+            f"`{findings.remembering[0]}` gives another result on a fresh copy, so a run could not be repeated or "
+            "resumed. Keep what it remembers in context.state or context.shared_state, and draw from torch's generator"
+        )
+    if findings.mixing:
+        raise runner.refusal(
+            f"`{findings.mixing[0]}` gives a client another result when other clients come with it, and they come in "
+            "chunks. Treat each row by itself, and tell clients by context.clients"
+        )
+
+
+class _Trial:
+    """A few rounds on random rows."""
+
+    def __init__(self, runner: Runner, count: int, update_size: int, like: Tensor) -> None:
+        self._pristine, self._clients, self._update_size, self._like = runner, np.arange(count), update_size, like
+        self.random_methods: set[str] = set()
+
+    def run(self, groups: list[slice], forgets: bool) -> dict[str, Tensor]:
+        """What each half gave. If it ``forgets``, every call goes to a fresh copy of the transform."""
+        own = copy.deepcopy(self._pristine.transform)
+        runner = replace(self._pristine, transform=own, states={}, shared_state={}, random_methods=self.random_methods)
+        draws, results = torch.Generator().manual_seed(0), {"encode": [], "decode": []}  # type: ignore[var-annotated]
+
+        def call(method: str, *arguments: Any) -> Any:
+            before = copy.deepcopy(runner.shared_state)
+            runner.transform = copy.deepcopy(self._pristine.transform) if forgets else own
+            with torch.no_grad():
+                result = getattr(runner, method)(*arguments)
+            _check_storable(runner)
+            if method in results:
+                _check_call(runner, method, result, before)
+                results[method].append(result)
+            return result
+
+        for round_index in range(1, _ROUNDS + 1):
+            # Clients differ in their scale, as real ones do.
+            rows = torch.randn(len(self._clients), runner.start.size, generator=draws) / runner.start.size**0.5
+            rows = (rows * (0.5 + torch.rand(len(rows), 1, generator=draws))).to(self._like)
+            for group in groups:
+                sent = call("encode", rows[group], round_index, self._clients[group])
+                if runner.start.error_feedback:
+                    call("decode", sent, round_index, self._clients[group])
+            received = torch.randn(1, runner.output_size, generator=draws) / runner.output_size**0.5
+            call("decode", received.to(self._like), round_index)
+            call("observe", torch.randn(self._update_size, generator=draws).to(self._like), round_index)
+        return {method: torch.cat(parts) for method, parts in results.items()}
+
+
+def _check_call(runner: Runner, method: str, result: Tensor, shared_before: dict[str, Any]) -> None:
+    if not result.isfinite().all():
+        raise runner.refusal(f"`{method}` gave values that are not finite, for finite ones")
+    try:
+        torch.testing.assert_close(runner.shared_state, shared_before, rtol=0, atol=0, equal_nan=True)
+    except (AssertionError, TypeError, ValueError) as error:
+        raise runner.refusal(
+            f"`{method}` changes context.shared_state, and only `observe` may. Read it with `get` and a default"
+        ) from error
+
+
+def _check_storable(runner: Runner) -> None:
+    try:
+        torch.save(runner.shared_state, file := io.BytesIO())
+        torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+        torch.testing.assert_close(runner.shared_state, runner.shared_state, equal_nan=True)
+    except Exception as error:
+        raise runner.refusal(
+            "context.shared_state, which `observe` fills, may hold only tensors and Python's numbers"
+        ) from error
+
+
+def _differ(one: Tensor, other: Tensor) -> bool:
+    differing = ~torch.isclose(one, other, rtol=1e-4, atol=1e-5 * float(one.abs().max()))
+    return int(differing.sum()) > _SHARE_OF_ENTRIES * int(one.count_nonzero())

@@ -1,0 +1,74 @@
+"""Transforms, and schemes that act on entries, as users write them. The tests name them by class path."""
+
+import torch
+
+from airfl_lightning.cli.main import main
+from airfl_lightning.transforms import Transform
+from airfl_lightning.wireless import TruncatedInversion
+
+
+class Momentum(Transform):
+    """Each client sends a moving average of its updates, with a dither of its own."""
+
+    def initial_state(self, size):
+        return {"mean": torch.zeros(size), "rounds": torch.tensor(0)}
+
+    def encode(self, rows, context):
+        context.state["rounds"] += 1
+        context.state["mean"].mul_(0.5).add_(rows)
+        return context.state["mean"] / context.state["rounds"][:, None] + 1e-3 * torch.rand_like(rows)
+
+
+class Remembering(TruncatedInversion):
+    """Error feedback, kept on the scheme."""
+
+    left_out = 0.0
+
+    def encode(self, gradients):
+        owed = gradients + self.left_out
+        sent = owed * (owed.abs() >= owed.abs().median(1, keepdim=True).values)
+        sent *= (gradients.norm(dim=1, keepdim=True) / sent.norm(dim=1, keepdim=True)).clamp(max=1)
+        self.left_out = owed - sent
+        return sent
+
+
+class FlipsFirstRows(TruncatedInversion):
+    def encode(self, gradients):
+        return torch.cat([-gradients[:2], gradients[2:]])
+
+
+class SharesOneScale(TruncatedInversion):
+    def encode(self, gradients):
+        return gradients.clamp(max=gradients.abs().mean())
+
+
+class SignsOfSeven(TruncatedInversion):
+    def encode(self, gradients):
+        return gradients * torch.tensor([-1, 1, 1, 1, 1, 1, 1])[:, None]
+
+
+class SmoothsAtTheServer(TruncatedInversion):
+    mean = 0.0
+
+    def decode(self, received):
+        self.mean = 0.5 * self.mean + received
+        return self.mean
+
+
+class Shortens(TruncatedInversion):
+    def encode(self, gradients):
+        return gradients[:, :10]
+
+
+class KeepsACache(TruncatedInversion):
+    mask, calls = None, 0
+
+    def encode(self, gradients):
+        self.calls += 1
+        if self.mask is None:
+            self.mask = torch.arange(gradients.shape[1]) % 2
+        return gradients * self.mask
+
+
+def refused(arguments):
+    assert main(arguments) == 2
