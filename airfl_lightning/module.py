@@ -40,6 +40,7 @@ from airfl_lightning.training.stages import Stages
 from airfl_lightning.transforms import Transform
 from airfl_lightning.transforms.chain import as_list_of_transforms
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
+from airfl_lightning.wireless.ledger import Ledger
 
 __all__ = ["AirFLModule"]
 
@@ -71,11 +72,13 @@ class AirFLModule(pl.LightningModule):
         reception: The latest round's outcome, for callbacks.
         loss: The latest round's mean loss over the clients, by their weights.
         trained_on: The classes, columns and split of the data that the weights come from.
+        ledger: Who has taken part so far, and what that has cost.
         is_logged_round: Whether the latest round has diagnostics and a row in the logs.
     """
 
     reception: Reception
     loss: Tensor
+    ledger: Ledger
 
     def __init__(
         self,
@@ -348,7 +351,10 @@ class AirFLModule(pl.LightningModule):
         assert chain is not None
         state, self._resumed_state = self._resumed_state or (chain.state() if self.global_step else None), None
         chain.restore(state, self.ranks.share_of(self.aircomp.link.num_clients), self.engine.like)
-        self._stages = Stages(sampler, self.engine, chain, self.aircomp, self.trainer.optimizers[0], self.ranks)
+        if self.global_step == 0:
+            self.ledger = Ledger(self.aircomp.uplink)
+        optimizer = self.trainer.optimizers[0]
+        self._stages = Stages(sampler, self.engine, chain, self.aircomp, self.ledger, optimizer, self.ranks)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())
@@ -366,6 +372,8 @@ class AirFLModule(pl.LightningModule):
         checkpoint["settings"] = settings.flat_settings(self._described, self.seed)
         if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
             checkpoint["hyper_parameters"] = settings.rebuildable(self._described) | {"seed": self.seed}
+        if hasattr(self, "ledger"):
+            checkpoint["ledger"] = self.ledger.state()
         if (chain := self.preparation.chain) and chain.runners and "optimizer_states" in checkpoint:
             checkpoint["transforms"] = chain.state() | {"clients": self.ranks.merge_on_first(chain.state()["clients"])}
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
@@ -381,6 +389,7 @@ class AirFLModule(pl.LightningModule):
                 self.aircomp.coding.check_resuming()
             continue_after(self.trainer, checkpoint["global_step"])
             self._resumed_state = checkpoint.get("transforms")
+            self.ledger = Ledger.resumed(self.aircomp.uplink, checkpoint.get("ledger"), checkpoint["global_step"])
         else:
             self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
         if stage is None and self._has_default_network:

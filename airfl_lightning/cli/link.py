@@ -66,6 +66,7 @@ def _run_one(point: Point, as_json: bool) -> None:
     for part in BUDGET_PARTS:
         print(f"  {part:<14}{_number(result.means[part])}")
     print(f"{'closed form':<16}{_number(result.means['expected'])}")
+    print(f"{'channel uses':<16}{_number(result.channel_uses, ',.0f')}")
     print(f"{'peak power':<16}{_number(result.peak_power, '.1%')}\n")
     _print_clients(result)
     _print_notes(result.notes)

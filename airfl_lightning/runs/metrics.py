@@ -28,6 +28,8 @@ COLUMNS = (
     "aircomp/energy_j",
     "val/accuracy",
     "val/loss",
+    "aircomp/channel_uses",
+    "aircomp/time_s",
 )
 _FORMULA = re.compile(r"'*\s*[=+@-]")
 

@@ -12,7 +12,7 @@ from airfl_lightning import __version__
 from airfl_lightning.runs.metrics import COLUMNS, Row
 
 _AVERAGED = ("divergence/", "aircomp/active_clients", "aircomp/mean_power")
-_LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j")
+_LATEST = ("val/accuracy", "val/loss", "train/loss", "aircomp/energy_j", "aircomp/channel_uses", "aircomp/time_s")
 
 
 def is_averaged(column: str) -> bool:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import chndtr, exp1, gammaincc, i0e
 
 from airfl_lightning.theory.special import Real
@@ -75,6 +76,22 @@ class GainLaw:
     def tail(self, threshold: float) -> Tail:
         edge = math.sqrt(threshold)
         return Tail(*self.mean(lambda r: np.stack([r >= edge, r < edge, (r >= edge) / r**2]), [edge]))
+
+    def true_gain_quantile(self, probability: float, rho: float) -> float:
+        """Of |h|² for h = ρ ĥ + √(1 − ρ²) v, which given ĥ is a noncentral χ² with 2 degrees of freedom."""
+        scatter = (1 - rho**2) / 2
+
+        def below(gain: float) -> float:
+            if scatter < 1e-9:
+                return self.tail(gain).miss[0]
+            edges = (math.sqrt(gain) + math.sqrt(scatter) * np.arange(-8, 9, 2)) / rho  # where the χ² falls to 0
+            reach = rho * edges[-1] + math.sqrt(scatter)
+            return self.mean(
+                lambda r: chndtr(gain / scatter, 2, np.minimum(rho * r, reach) ** 2 / scatter), list(edges)
+            )[0]
+
+        highest = 2 / (1 - probability)  # by Markov's inequality
+        return math.exp(brentq(lambda x: below(math.exp(x)) - probability, math.log(1e-30), math.log(highest)))
 
     def array_probability(self, threshold: float, antennas: int) -> np.ndarray | None:
         """Pr(‖ĥ‖²/M ≥ γ) over M antennas, for γ > 0. None if the law does not say how the antennas are related."""

@@ -7,7 +7,7 @@ import torch
 
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.memory import default_limit_gb
-from airfl_lightning.errors import InputError
+from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp
@@ -35,6 +35,13 @@ def check_uplink(aircomp: AirComp, chain: Chain, engine: Engine, trainer: pl.Tra
         aircomp.coding.check_grouping("the processes share the clients")
     if aircomp.coding and engine.clients_per_chunk < aircomp.link.clients_per_round:
         aircomp.coding.check_grouping(f"the clients come in chunks of {engine.clients_per_chunk}")
+    if aircomp.uplink.cost == "bits" and (uncounted := chain.uncounted_values(engine.like)):
+        warnings.warn(
+            f"model.transforms = {chain} sends {uncounted:,} more values than its payload counts, so the time and the "
+            "energy are too small. Let your transform's `payload` set the number of values.",
+            ResultWarning,
+            stacklevel=1,
+        )
     if aircomp.uplink.cost == "entries" and chain.output_size == chain.size and chain.saves_bits:
         warnings.warn(
             f"model.transforms = {chain} saves an analog uplink nothing: every round still takes all {chain.size:,} "

@@ -177,7 +177,7 @@ def _for_sending(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: 
         chain = Chain(parts.transforms, parts.error_feedback, parts.seed, engine.dimension)
         chain.probe(federation.clients_per_round, engine.like)
     fitting.check_client_state(chain, engine, data, trainer)
-    parts.aircomp.prepare(federation.num_clients, chain.output_size, federation)
+    parts.aircomp.prepare(federation.num_clients, chain.output_size, federation, chain.payload.bits)
     fitting.check_uplink(parts.aircomp, chain, engine, trainer)
     return replace(earlier, chain=chain)
 

@@ -16,6 +16,7 @@ from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp, Reception
+from airfl_lightning.wireless.ledger import Ledger
 from airfl_lightning.wireless.round_plan import RoundPlan, plans_of
 
 
@@ -39,10 +40,17 @@ class Stages:
     """Each method is one stage. Chunks of clients are made as the uplink asks for them, so none has to wait."""
 
     def __init__(
-        self, sampler: RoundSampler, engine: Engine, chain: Chain, aircomp: AirComp, optimizer: Optimizer, ranks: Ranks
+        self,
+        sampler: RoundSampler,
+        engine: Engine,
+        chain: Chain,
+        aircomp: AirComp,
+        ledger: Ledger,
+        optimizer: Optimizer,
+        ranks: Ranks,
     ) -> None:
         self._sampler, self._engine, self._chain, self._aircomp = sampler, engine, chain, aircomp
-        self._optimizer, self._ranks = optimizer, ranks
+        self._ledger, self._optimizer, self._ranks = ledger, optimizer, ranks
         samples_per_round = engine.local_steps * aircomp.link.clients_per_round * sampler.batch_size
         self._ahead = Lookahead(self._select, min(aircomp.uplink.rounds_at_once, rounds_at_once(samples_per_round)))
 
@@ -66,9 +74,11 @@ class Stages:
     def send(self, messages: Messages, selected: Selected, diagnostics: bool) -> Reception:
         """4. The server's estimate x̂ of Σ q_k x_k."""
         ranks = self._ranks
-        return self._aircomp.aggregate(
+        reception = self._aircomp.aggregate(
             messages.chunks, selected.plan, diagnostics=diagnostics, sum_over_ranks=ranks.sum, adds_noise=not ranks.rank
         )
+        self._ledger.add(selected.round_index, selected.cohort.clients, reception.power_shares, reception.channel_uses)
+        return reception
 
     def decode(self, reception: Reception, messages: Messages, round_index: int) -> Reception:
         """5. The server's ĝ, for its optimiser."""

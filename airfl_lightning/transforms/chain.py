@@ -15,7 +15,7 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.transforms.base import Context, Payload, Transform
 from airfl_lightning.transforms.builtin import RandomK
-from airfl_lightning.transforms.probe import check_transform
+from airfl_lightning.transforms.probe import check_transform, copy_of
 from airfl_lightning.transforms.runner import BUILT_IN, Runner, moved
 
 # The rows of a group of clients pass through the whole chain while they are in the CPU's cache.
@@ -123,6 +123,15 @@ class Chain:
         for runner in reversed(self.runners):
             rows = runner.decode(rows, round_index, *clients)
         return rows
+
+    def uncounted_values(self, like: Tensor) -> int:
+        """How many more non-zero values a trial message has than its payload pays for."""
+        if all(type(runner.transform) in BUILT_IN for runner in self.runners):
+            return 0
+        rows = torch.randn(1, self.size, generator=torch.Generator().manual_seed(0)).to(like)
+        for runner in self.runners:
+            rows = copy_of(runner).encode(rows, 1, np.zeros(1, dtype=int))
+        return max(0, int(rows.count_nonzero() - self.payload.values))
 
     def probe(self, clients_per_round: int, like: Tensor) -> None:
         """Refuse a user's transform that would give wrong numbers."""

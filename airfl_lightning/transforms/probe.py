@@ -2,7 +2,6 @@
 
 import copy
 import io
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +62,11 @@ def check_transform(runner: Runner, clients_per_round: int, update_size: int, li
         )
 
 
+def copy_of(runner: Runner) -> Runner:
+    """As it was before round 1."""
+    return Runner(copy.deepcopy(runner.transform), runner.label, runner.start)
+
+
 class _Trial:
     """A few rounds on random rows."""
 
@@ -72,8 +76,8 @@ class _Trial:
 
     def run(self, groups: list[slice], forgets: bool) -> dict[str, Tensor]:
         """What each half gave. If it ``forgets``, every call goes to a fresh copy of the transform."""
-        own = copy.deepcopy(self._pristine.transform)
-        runner = replace(self._pristine, transform=own, states={}, shared_state={}, random_methods=self.random_methods)
+        runner = copy_of(self._pristine)
+        own, runner.random_methods = runner.transform, self.random_methods
         draws, results = torch.Generator().manual_seed(0), {"encode": [], "decode": []}  # type: ignore[var-annotated]
 
         def call(method: str, *arguments: Any) -> Any:

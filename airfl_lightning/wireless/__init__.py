@@ -14,10 +14,12 @@ from airfl_lightning.wireless.reception import Reception
 from airfl_lightning.wireless.schemes.active_count import ActiveCountInversion
 from airfl_lightning.wireless.schemes.base import CombinedPrecoding, Precoding, Scheme
 from airfl_lightning.wireless.schemes.blind import BlindCombining
+from airfl_lightning.wireless.schemes.digital import Digital
 from airfl_lightning.wireless.schemes.full_power import FullPower
 from airfl_lightning.wireless.schemes.ideal import Ideal
 from airfl_lightning.wireless.schemes.mse_optimal import MSEOptimal
 from airfl_lightning.wireless.schemes.one_bit import OneBitMajorityVote
+from airfl_lightning.wireless.schemes.orthogonal import Delivery, OrthogonalScheme
 from airfl_lightning.wireless.schemes.regularized import RegularizedInversion
 from airfl_lightning.wireless.schemes.truncated import TruncatedInversion
 from airfl_lightning.wireless.schemes.uniform_forcing import UniformForcing
@@ -30,6 +32,8 @@ __all__ = [
     "Channel",
     "CombinedPrecoding",
     "Combiner",
+    "Delivery",
+    "Digital",
     "FadingLaw",
     "FullPower",
     "Ideal",
@@ -37,6 +41,7 @@ __all__ = [
     "MSEOptimal",
     "MaxMin",
     "OneBitMajorityVote",
+    "OrthogonalScheme",
     "Pilots",
     "PowerBudget",
     "Precoding",

@@ -14,6 +14,7 @@ from airfl_lightning.base.randomness import resolve_seed
 from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
+from airfl_lightning.transforms.base import BITS_PER_FLOAT
 from airfl_lightning.wireless.channel import Channel
 from airfl_lightning.wireless.coding import Coding
 from airfl_lightning.wireless.diagnostics import Diagnostics
@@ -97,19 +98,24 @@ class AirComp(nn.Module):
         """Whether ``aggregate`` will ask its chunks for the gradients themselves."""
         return traits_of(self.scheme).encodes
 
-    def prepare(self, num_clients: int, dimension: int, federation: Federation | None = None) -> None:
+    def prepare(
+        self, num_clients: int, dimension: int, federation: Federation | None = None, payload_bits: float | None = None
+    ) -> None:
         """Place the K clients and let the scheme fix its constants. Calling the layer does this too.
 
         Args:
             dimension: n, the entries that a client sends.
             federation: The clients' weights and sampling. By default all take part, with the weight 1/K.
+            payload_bits: A message's length on a digital uplink. By default 32 for each entry.
         """
         federation = federation or Federation.equal(NUM_CLIENTS.check_whole("data.num_clients", num_clients))
         if federation.num_clients != num_clients:
             raise InputError(f"A federation of {federation.num_clients} clients is refused for {num_clients} clients")
-        if self._uplink and self.link.dimension == dimension and _are_alike(self._uplink.federation, federation):
+        message = dimension, payload_bits or BITS_PER_FLOAT * dimension
+        is_prepared = self._uplink and (self.link.dimension, self.link.payload_bits) == message
+        if is_prepared and _are_alike(self.uplink.federation, federation):
             return
-        uplink = uplink_for(self.scheme)(self.channel, self.power, self.scheme, self.seed, federation, dimension)
+        uplink = uplink_for(self.scheme)(self.channel, self.power, self.scheme, self.seed, federation, *message)
         self.coding = None if uplink.claims.is_linear else Coding(self.scheme, self.seed, uplink.link)
         self._uplink = uplink
 
@@ -184,6 +190,7 @@ class AirComp(nn.Module):
             gradient_bound=squared_bound.sqrt(),
             active_clients=plan.active_clients,
             power_shares=uplink.power_shares(plan, sent, symbol_energy),
+            channel_uses=plan.channel_uses,
             update=estimate,
             true_update=divergences.get("ideal"),
             **divergences,

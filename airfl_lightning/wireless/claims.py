@@ -32,15 +32,22 @@ class Claims:
     empty: dict[str, str]
 
 
-def claims_of(scheme: Scheme, traits: Traits, link: Link, mismatch: str | None, *, is_noisy: bool) -> Claims:
-    """The claims that are left, where ``mismatch`` says why the setting is not the one that the scheme assumes."""
+def claims_of(
+    scheme: Scheme, traits: Traits, link: Link, mismatch: str | None, *, may_be_exact: bool, may_err: bool
+) -> Claims:
+    """The claims that are left, where ``mismatch`` says why the setting is not the one that the scheme assumes.
+
+    Args:
+        may_be_exact: Whether the uplink is free of noise.
+        may_err: Whether it has a radio, whose error a closed form can give.
+    """
     name, bias = type(scheme).__name__, _why_biased(scheme, traits)
-    variances = None if bias or (mismatch and is_noisy) else _stated_variances(scheme, traits, link)
-    is_exact = not is_noisy and variances is not None and not variances.any()
+    variances = None if bias or (mismatch and not may_be_exact) else _stated_variances(scheme, traits, link)
+    is_exact = may_be_exact and variances is not None and not variances.any()
     bias = None if is_exact else bias or mismatch
     is_linear = not traits.encodes and not traits.decodes
 
-    may_predict = not bias and is_noisy
+    may_predict = may_err and not bias and not is_exact
     variances = variances if may_predict else None
     predicts_rounds = may_predict and "predict_divergence" in traits.stated
     has_closed_form = predicts_rounds or variances is not None
@@ -52,7 +59,9 @@ def claims_of(scheme: Scheme, traits: Traits, link: Link, mismatch: str | None, 
     reasons = {
         "unbiased": bias,
         "expected": None if is_exact else no_closed_form,
-        "bound": f"{name} has no channel, and so no error to bound." if is_exact else no_closed_form,
+        "bound": f"{name} has no {'losses' if may_err else 'channel'}, and so no error to bound."
+        if is_exact
+        else no_closed_form,
         "bound_paper": not_papers if bound_paper is None else None,
         "error_budget": None if is_linear else f"{name} encodes or decodes, so it need not be linear.",
     }

@@ -1,5 +1,7 @@
 """What everyone knows before training starts."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +10,10 @@ import numpy as np
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.theory.gains import RAYLEIGH, GainLaw
 from airfl_lightning.theory.population import Population
+
+
+def _unknown(probability: float) -> np.ndarray:
+    raise NotImplementedError("Only the link of an AirComp layer knows its channel")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +35,8 @@ class Link:
         law: The law of |ĥ|² for all K clients, with ``law.mean(f)`` = E f(|ĥ|).
         federation: The weights and the sampling. None if every client is in every round with the weight 1/K.
         drawn: The ids of the m clients, if they are not all K.
+        payload_bits: The length of one client's message on a digital uplink.
+        gain_quantiles: From a probability to that quantile of the true ‖h_k‖² over the antennas, [K].
     """
 
     dimension: int
@@ -43,6 +51,8 @@ class Link:
     law: GainLaw = RAYLEIGH
     federation: Federation | None = None
     drawn: np.ndarray | None = None
+    payload_bits: float = math.nan
+    gain_quantiles: Callable[[float], np.ndarray] = _unknown
 
     @property
     def num_clients(self) -> int:

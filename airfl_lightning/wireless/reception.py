@@ -19,8 +19,8 @@ class Reception:
         has_update: False if the scheme makes no update in this round.
         squared_norms: ‖x_k‖² after any clipping, [m].
         gradient_bound: G.
-        active_clients: How many clients sent, on at least one sub-channel.
-        power_shares: The share of the budget B that each client spent, [m].
+        active_clients: How many clients sent on at least one sub-channel, or how many packets arrived.
+        power_shares: The share of the round's budget that each client spent, [m]. Over the air that budget is B.
         ideal: x, the weighted sum of the (clipped) messages, [n].
         measured: ‖x̂ − x‖².
         expected: The exact mean of ``measured``, given these messages.
@@ -33,6 +33,7 @@ class Reception:
         update: ĝ [d], which the optimiser takes: ``estimate``, decoded.
         true_update: Σ q_k g_k [d] under transforms, and else ``ideal``.
         total: ‖ĝ − Σ q_k g_k‖², under transforms.
+        channel_uses: The round's length.
     """
 
     estimate: Tensor
@@ -53,3 +54,4 @@ class Reception:
     update: Tensor | None = None
     true_update: Tensor | None = None
     total: Tensor | None = None
+    channel_uses: float | None = None

@@ -31,6 +31,7 @@ class RoundPlan(NamedTuple):
     weights: Tensor
     mean_weights: np.ndarray
     power_shares: Tensor | None
+    channel_uses: float | None
     noise_deviations: Tensor | None
     active_clients: int
     has_update: bool
@@ -55,6 +56,7 @@ def plans_of(sent: Transmissions, like: Tensor) -> list[RoundPlan]:
         to_device(sent.weights, sums),
         sent.mean_weights,
         absent if sent.power_shares is None else to_device(sent.power_shares, statistics),
+        absent if sent.channel_uses is None else sent.channel_uses.tolist(),
         absent if deviations is None else to_device(deviations, sums),
         sent.active_clients.tolist(),
         sent.has_update.tolist(),

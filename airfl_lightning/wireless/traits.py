@@ -11,8 +11,16 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.wireless.fading.base import FadingLaw
 from airfl_lightning.wireless.schemes.base import Scheme
 
-_SENDING = ("precode", "precode_rounds", "encode", "decode")
-_READING_THE_LINK = ("prepare", "precode", "precode_rounds", "xi_variances", "predict_divergence", "symbol_bound")
+_SENDING = ("precode", "precode_rounds", "encode", "decode", "deliver")
+_READING_THE_LINK = (
+    "prepare",
+    "precode",
+    "precode_rounds",
+    "deliver",
+    "xi_variances",
+    "predict_divergence",
+    "symbol_bound",
+)
 _CLAIMS = ("unbiased", "xi_variances", "predict_divergence", "bound_paper")
 
 
@@ -67,6 +75,11 @@ def mismatch_of(law: FadingLaw) -> str | None:
     )
 
 
+def states_true_gains(law: FadingLaw) -> bool:
+    """Whether its ``true_gain_quantiles`` speaks of what it draws."""
+    return _covers(law, "true_gain_quantiles", ["fade"])
+
+
 def _overrides(scheme: Scheme, method: str) -> bool:
     return getattr(type(scheme), method) is not getattr(Scheme, method)
 
@@ -75,6 +88,7 @@ def _covers(instance: object, name: str, methods: Iterable[str]) -> bool:
     """Whether the attribute ``name`` comes from the instance, or from a class that had these very methods."""
 
     def depth(attribute: str) -> int:
-        return next(index for index, owner in enumerate(type(instance).__mro__) if attribute in vars(owner))
+        owners = type(instance).__mro__
+        return next((index for index, owner in enumerate(owners) if attribute in vars(owner)), len(owners))
 
     return name in vars(instance) or depth(name) <= min(map(depth, methods))

@@ -13,9 +13,12 @@ class Transmissions(NamedTuple):
     Attributes:
         clients: [R, m], the ids of the drawn clients.
         targets: q_k, [R, m].
-        weights: w_k = q_k ξ_k, [R, m, S]. What is sent is real, so Re(Σ c_k x_k) = Σ Re(c_k) x_k.
+        weights: w_k = q_k ξ_k, [R, m, S], or [R, m, 1] if the sub-channels do not differ. What is sent is real, so
+            Re(Σ c_k x_k) = Σ Re(c_k) x_k.
         mean_weights: [R, m, S], the mean of w_k given the estimates.
-        power_shares: |β_k|² / B, [R, m, S]. None if sending is free.
+        power_shares: [R, m, S], the share of the round's budget that a message of the norm G takes, which over
+            the air is |β_k|² / B. None if sending is free.
+        channel_uses: [R], each round's length. None likewise.
         noise_deviations: [R, S], the standard deviation of each entry of the recovered noise, per unit G.
             None if there is no noise.
         noise_energy: [R], the recovered noise's mean squared norm, per unit G².
@@ -32,6 +35,7 @@ class Transmissions(NamedTuple):
     weights: np.ndarray
     mean_weights: np.ndarray
     power_shares: np.ndarray | None
+    channel_uses: np.ndarray | None
     noise_deviations: np.ndarray | None
     noise_energy: np.ndarray
     active_clients: np.ndarray
@@ -45,7 +49,9 @@ class Transmissions(NamedTuple):
         """Rounds in which nothing is sent. An uplink fills in what applies to it."""
         unheard, zeros = np.zeros((*clients.shape, subchannels)), np.zeros(len(rounds))
         counts, never = zeros.astype(int), zeros.astype(bool)
-        return cls(rounds, clients, targets, unheard, unheard, None, None, zeros, counts, never, None, zeros, zeros)
+        return cls(
+            rounds, clients, targets, unheard, unheard, None, None, None, zeros, counts, never, None, zeros, zeros
+        )
 
     @property
     def expected(self) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
 from airfl_lightning.experiments.results.statistics import Interval
 from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
+from airfl_lightning.wireless.ledger import Ledger
 from airfl_lightning.wireless.transmissions import Transmissions
 from airfl_lightning.wireless.uplinks import Uplink
 
@@ -32,6 +33,7 @@ class Result:
         xi: E ξ_k, [K], over the rounds in which the client was drawn.
         mean_power: [K], its mean share of the budget in those rounds.
         peak_power: The largest share that any client spent in any round.
+        channel_uses: A round's mean length.
         notes: Why a value is missing, or cannot be trusted.
     """
 
@@ -40,6 +42,7 @@ class Result:
     xi: Interval
     mean_power: np.ndarray
     peak_power: float
+    channel_uses: float
     distances_m: np.ndarray
     threshold: float | None
     is_unbiased: bool
@@ -51,6 +54,7 @@ class Result:
             **self.means,
             "largest_mean_power": np.fmax.reduce(self.mean_power),
             "peak_power": self.peak_power,
+            "channel_uses": self.channel_uses,
             "threshold": self.threshold,
             **dict(zip(("mean_xi", "mean_xi_low", "mean_xi_high"), self.xi, strict=True)),
             "mean_power": self.mean_power,
@@ -68,7 +72,7 @@ def progress_bar(rounds: int) -> tqdm:
 
 def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lambda rounds: None) -> Result:
     """The rounds 1 to ``rounds`` of ``fit``."""
-    num_clients, block_shares = uplink.link.num_clients, uplink.block_sizes / uplink.link.dimension
+    num_clients, ledger = uplink.link.num_clients, Ledger(uplink)
     # A replayed row of a recording is no new evidence, so it joins the batch of its first use.
     period = uplink.channel.fading.period
     distinct_rounds = min(rounds, period or rounds)
@@ -83,14 +87,17 @@ def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lam
         positions = np.arange(first, min(first + uplink.rounds_at_once, rounds))
         sent = uplink.transmit(range(first + 1, first + 1 + len(positions)))
         batches = positions % distinct_rounds * num_batches // distinct_rounds
+        block_shares = uplink.block_sizes / uplink.link.dimension if sent.weights.shape[2] > 1 else np.ones(1)
         columns = _errors(sent, block_shares)
         errors.add(batches, np.arange(len(_COLUMNS)), columns)
         tail.add(columns[positions < distinct_rounds, 0])
         xi.add(batches, sent.clients, sent.weights @ block_shares / sent.targets)
-        if sent.power_shares is not None:
+        if sent.power_shares is not None and sent.channel_uses is not None:
             shares = sent.power_shares @ block_shares
             power.add(np.zeros_like(batches), sent.clients, shares)
             peak_power = np.fmax(peak_power, shares.max())
+            for each in zip(sent.rounds, sent.clients, shares, sent.channel_uses.tolist(), strict=True):
+                ledger.add(*each)
         advance(len(positions))
 
     intervals = errors.intervals()
@@ -105,6 +112,7 @@ def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lam
         xi=mean_xi,
         mean_power=power.intervals().mean,
         peak_power=peak_power,
+        channel_uses=ledger.channel_uses / rounds if uplink.cost else math.nan,
         distances_m=uplink.link.distances_m,
         threshold=uplink.scheme.threshold,
         is_unbiased=uplink.claims.is_unbiased,

@@ -98,6 +98,17 @@ class FadingLaw:
         """The correlation between h and ĥ, where ``model.channel.rho`` has this value."""
         return rho
 
+    @property
+    def knows_true_gains(self) -> bool:
+        """A density does not say how several antennas are related."""
+        return self.gain_law is not None and self.site.antennas == 1
+
+    def true_gain_quantiles(self, probability: float) -> np.ndarray:
+        """F⁻¹ for the law F of the true ‖h_k‖² over the antennas, [1] or [K], if it ``knows_true_gains``."""
+        assert self.gain_law is not None
+        rhos, of_client = np.unique(self.site.rho, return_inverse=True)
+        return np.array([self.gain_law.true_gain_quantile(probability, rho) for rho in rhos])[of_client]
+
     def mean_factors(self) -> np.ndarray:
         """E[h_k | ĥ_k] / ĥ_k, [K]."""
         return self.correlation(self.site.rho)

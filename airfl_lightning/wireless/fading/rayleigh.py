@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.theory.gains import RAYLEIGH
@@ -15,6 +16,7 @@ class Rayleigh(FadingLaw):
     """
 
     gain_law = RAYLEIGH
+    knows_true_gains = True
     mismatch: str | None = None  # stated again, for this class's own `fade`
 
     def __init__(self, round_correlation: float = 0.0) -> None:
@@ -32,6 +34,9 @@ class Rayleigh(FadingLaw):
         else:
             estimates, errors = self._fresh(round_index, len(clients))
         return Fading(self.site.add_error(estimates, errors, clients), estimates)
+
+    def true_gain_quantiles(self, probability: float) -> np.ndarray:
+        return gammaincinv([self.site.antennas], probability)
 
     def _fresh(self, round_index: int, num_clients: int) -> np.ndarray:
         return self.site.normal_pairs(self.site.generator(round_index), num_clients)

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+from scipy.special import chndtrix
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.randomness import Purpose, generator
@@ -18,6 +19,7 @@ class Rician(FadingLaw):
         k_factor_db: κ, the ratio of direct to scattered power.
     """
 
+    knows_true_gains = True
     mismatch = None  # stated again, for this class's own `fade`
 
     def __init__(self, k_factor_db: float = 6.0) -> None:
@@ -40,6 +42,10 @@ class Rician(FadingLaw):
             (direct + site.add_error(scattered, errors, clients)) / math.sqrt(self._factor + 1),
             (direct + rho * scattered) / np.sqrt(self._factor + rho**2),
         )
+
+    def true_gain_quantiles(self, probability: float) -> np.ndarray:
+        freedoms = np.array([2 * self.site.antennas])  # 2(κ + 1)‖h‖² is a noncentral χ²
+        return chndtrix(probability, freedoms, freedoms * self._factor) / (2 * (self._factor + 1))
 
     def correlation(self, rho: np.ndarray) -> np.ndarray:
         return np.sqrt((self._factor + rho**2) / (self._factor + 1))

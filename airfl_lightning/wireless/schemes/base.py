@@ -12,6 +12,8 @@ from airfl_lightning.wireless.link import Link
 
 # The ways in which a setting can go beyond the paper's model.
 EVERY_SETTING = frozenset({"weights", "sampling", "rho_per_client", "mean_limit", "fading_laws"})
+# Weights that a selection rule gives anew in each round. A scheme that fixes its constants once cannot follow them.
+ROUND_WEIGHTS = "round_weights"
 
 
 class Precoding(NamedTuple):

@@ -3,6 +3,7 @@
 from airfl_lightning.wireless.schemes.active_count import ActiveCountInversion
 from airfl_lightning.wireless.schemes.base import Scheme
 from airfl_lightning.wireless.schemes.blind import BlindCombining
+from airfl_lightning.wireless.schemes.digital import Digital
 from airfl_lightning.wireless.schemes.full_power import FullPower
 from airfl_lightning.wireless.schemes.ideal import Ideal
 from airfl_lightning.wireless.schemes.mse_optimal import MSEOptimal
@@ -21,4 +22,5 @@ BUILT_IN: tuple[type[Scheme], ...] = (
     UniformForcing,
     BlindCombining,
     Ideal,
+    Digital,
 )

@@ -11,12 +11,13 @@ from airfl_lightning.base.tensors import may_read
 from airfl_lightning.theory.gains import RayleighGains
 from airfl_lightning.wireless.fading.base import Fading, FadingLaw
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import EVERY_SETTING, AnyPrecoding, Scheme, scheme_refusal
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS, AnyPrecoding, Scheme, scheme_refusal
 from airfl_lightning.wireless.schemes.built_in import BUILT_IN
 from airfl_lightning.wireless.traits import Traits
 
 _BUDGET_ROUNDING = 1e-9
 _SYMBOL_ROUNDING = 1e-3
+_NAMES = EVERY_SETTING | {ROUND_WEIGHTS}
 _SETTINGS = {
     "weights": "clients of unequal weight (data.weighting)",
     "sampling": "sampled clients (data.clients_per_round)",
@@ -38,11 +39,9 @@ def require(scheme: Scheme, traits: Traits, name: str) -> None:
 
 
 def check_clients(scheme: Scheme, traits: Traits, link: Link) -> None:
-    for name in sorted({scheme.handles} if isinstance(scheme.handles, str) else set(scheme.handles) - EVERY_SETTING):
-        known = ", ".join(sorted(EVERY_SETTING))
-        raise scheme_refusal(
-            scheme, f"`handles` must be a set of {known}, not {name!r}.{suggestion(name, EVERY_SETTING)}"
-        )
+    for name in sorted({scheme.handles} if isinstance(scheme.handles, str) else set(scheme.handles) - _NAMES):
+        known = ", ".join(sorted(_NAMES))
+        raise scheme_refusal(scheme, f"`handles` must be a set of {known}, not {name!r}.{suggestion(name, _NAMES)}")
     if np.ptp(link.weights) > 0:
         require(scheme, traits, "weights")
     if link.clients_per_round < link.num_clients:

@@ -51,6 +51,7 @@ class AnalogUplink(Uplink):
             weights=amplitudes * _real_product(true, beta),
             mean_weights=amplitudes * self.channel.mean_factors[clients, None] * _real_product(estimates, beta),
             power_shares=power_shares,
+            channel_uses=np.full(len(links), link.dimension),
             noise_deviations=deviations,
             noise_energy=noise_energy,
             active_clients=power_shares.any(2).sum(1),
@@ -84,7 +85,7 @@ class AnalogUplink(Uplink):
         return np.stack(variances), shared, noise
 
     def _claims(self) -> Claims:
-        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), is_noisy=True)
+        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), may_be_exact=False, may_err=True)
 
     def _check_setting(self, power: PowerBudget) -> None:
         rules.check_antennas(self.scheme, self.link)

@@ -20,7 +20,7 @@ from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.round_plan import RoundPlan
 from airfl_lightning.wireless.schemes.base import Scheme, scheme_refusal
-from airfl_lightning.wireless.schemes.rules import check_clients
+from airfl_lightning.wireless.schemes.rules import check_clients, require
 from airfl_lightning.wireless.traits import traits_of
 from airfl_lightning.wireless.transmissions import Transmissions
 
@@ -32,6 +32,7 @@ class Uplink(ABC):
 
     Args:
         size: n, the entries that a client sends.
+        payload_bits: What those take on a digital uplink.
 
     Attributes:
         cost: What a round's length follows: the entries of a message, or its bits. None if sending is free.
@@ -42,7 +43,14 @@ class Uplink(ABC):
     cost: ClassVar[Literal["entries", "bits"] | None] = None
 
     def __init__(
-        self, channel: Channel, power: PowerBudget, scheme: Scheme, seed: int, federation: Federation, size: int
+        self,
+        channel: Channel,
+        power: PowerBudget,
+        scheme: Scheme,
+        seed: int,
+        federation: Federation,
+        size: int,
+        payload_bits: float,
     ) -> None:
         self.scheme, self.federation, self.seed = scheme, federation, seed
         self.channel = channel.place(seed, federation.num_clients)
@@ -50,7 +58,7 @@ class Uplink(ABC):
         _check_size(channel, evolving, size)
         self.rounds_at_once = rounds_at_once(federation.clients_per_round * channel.subchannels * channel.antennas)
         self.block_sizes = np.diff(block_starts(np.arange(channel.subchannels + 1), channel.subchannels, size))
-        self.link = self._make_link(channel, power, size)
+        self.link = self._make_link(channel, power, size, payload_bits)
 
         self.traits = traits_of(scheme)
         self._check_setting(power)
@@ -76,32 +84,40 @@ class Uplink(ABC):
         return None
 
     def _claims(self) -> Claims:
-        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), is_noisy=False)
+        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), may_be_exact=True, may_err=False)
 
     def _mismatch(self) -> str | None:
-        """Why the channel is not the one that the scheme's claims assume, if it is not."""
-        law, fading = self.channel.fading.gain_law, type(self.channel.fading).__name__
-        if self.channel.mismatch:
-            return self.channel.mismatch
-        if law is None:
-            return f"The fading law {fading} gives no density, so the scheme is designed for Rayleigh fading."
-        if not isinstance(law, RayleighGains) and "fading_laws" not in self.traits.handles:
+        """Why the setting is not the one that the scheme's claims assume, if it is not."""
+        if reason := self._channel_mismatch():
+            return reason
+        if not isinstance(self.link.law, RayleighGains) and "fading_laws" not in self.traits.handles:
+            fading = type(self.channel.fading).__name__
             return f"The claims of {type(self.scheme).__name__} are for Rayleigh fading, and the fading is {fading}."
         return None
+
+    def _channel_mismatch(self) -> str | None:
+        if self.channel.mismatch or self.channel.fading.gain_law:
+            return self.channel.mismatch
+        fading = type(self.channel.fading).__name__
+        return f"The fading law {fading} gives no density, so the scheme is designed for Rayleigh fading."
 
     def _check_setting(self, power: PowerBudget) -> None:
         """Refuse the scheme where it was not written for the setting, and would give a wrong number."""
         check_clients(self.scheme, self.traits, self.link)
 
+    def _require(self, setting: str) -> None:
+        require(self.scheme, self.traits, setting)
+
     def _try_scheme(self, channel: Channel) -> None:
-        if not np.array_equal(self.transmit(range(1)).weights, self.transmit(range(1)).weights):
+        one, other = self.transmit(range(1)), self.transmit(range(1))
+        if not np.array_equal(one.weights, other.weights) or one.channel_uses != other.channel_uses:
             raise scheme_refusal(
                 self.scheme,
-                "`precode` gave two answers for the same estimates, so a run could be neither repeated nor shared "
+                "it gave two answers for the same channel, so a run could be neither repeated nor shared "
                 "among processes",
             )
 
-    def _make_link(self, channel: Channel, power: PowerBudget, size: int) -> Link:
+    def _make_link(self, channel: Channel, power: PowerBudget, size: int, payload_bits: float) -> Link:
         federation, rho = self.federation, self.channel.believed_rho
         distances_m = channel.draw_distances_m(self.seed, federation.num_clients)
         is_plain = federation.clients_per_round == federation.num_clients and not np.ptp(federation.shares)
@@ -117,6 +133,8 @@ class Uplink(ABC):
             antennas=channel.antennas,
             law=self.channel.fading.gain_law or RAYLEIGH,
             federation=None if is_plain else federation,
+            payload_bits=payload_bits,
+            gain_quantiles=self.channel.true_gain_quantiles,
         )
 
 

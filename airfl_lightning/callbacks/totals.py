@@ -1,0 +1,25 @@
+"""Columns that add up over all rounds, logged or not."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pytorch_lightning as pl
+
+
+class TotalsMonitor(pl.Callback, ABC):
+    """Also logs its totals beside every validation and at a run's end, which need not fall on logged rounds."""
+
+    @abstractmethod
+    def totals(self, pl_module: Any) -> dict[str, Any]:
+        """The columns, up to the latest round."""
+
+    def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._catch_up(pl_module)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._catch_up(pl_module)
+
+    def _catch_up(self, pl_module: Any) -> None:
+        if not pl_module.is_logged_round and (totals := self.totals(pl_module)):
+            pl_module.record(totals)

@@ -1,0 +1,78 @@
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import lambertw
+
+from airfl_lightning.base.checks import Range, check_name
+from airfl_lightning.wireless.link import Link
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS, scheme_refusal
+from airfl_lightning.wireless.schemes.orthogonal import Delivery, OrthogonalScheme
+
+_MOST_CHANNEL_USES = 1e15  # thirty years at 1 MHz
+_BRANCH_POINT = np.nextafter(-1 / math.e, 0)
+
+
+class Digital(OrthogonalScheme):
+    """Clients divide the band, and send coded bits at a fixed rate (after Yao et al., arXiv:2405.17759).
+
+    With the share b_k of the band, client k sends b_k log2(1 + SNR_k F⁻¹(ε)/b_k) bits per channel use, where F is the
+    law of ‖h_k‖². Its packet is lost if ‖h_k‖² < F⁻¹(ε), and the server divides what arrives by 1 − ε.
+
+    Args:
+        outage: ε, the probability that a packet is lost. A larger one allows a higher rate.
+        split: balanced gives the shares with which all clients finish together, which is the shortest round. equal
+            gives each the same share.
+    """
+
+    unbiased = True
+    handles = EVERY_SETTING | {ROUND_WEIGHTS}
+
+    def __init__(self, outage: float = 0.1, split: str = "balanced") -> None:
+        self.outage = Range(1e-9, 0.999).check("model.scheme.outage", outage)
+        self.split = check_name("model.scheme.split", split, ("balanced", "equal"))
+
+    def prepare(self, link: Link) -> None:
+        self._least_gains = link.gain_quantiles(self.outage)
+        self._least_snrs = link.mean_share * link.snrs * self._least_gains
+        self._check_speed(link)
+        self._rates_of_all = self._rates(self._least_snrs)
+
+    def deliver(self, gains: np.ndarray, link: Link) -> Delivery:
+        rates = self._rates_of_all if link.drawn is None else self._rates(self._least_snrs[link.clients])
+        arrives, uses = gains >= self._least_gains[link.clients], link.payload_bits / rates
+        return Delivery(arrives / (1 - self.outage), uses, uses.max())
+
+    def xi_variances(self, link: Link) -> float:
+        return self.outage / (1 - self.outage)
+
+    def _rates(self, snrs: np.ndarray) -> np.ndarray:
+        """Bits per channel use of the whole band, [m], from the SNRs at the edge of an outage."""
+        equal = np.log1p(snrs * len(snrs)) / len(snrs)
+        return (equal if self.split == "equal" else np.full_like(snrs, _common_rate(snrs, equal.min()))) / math.log(2)
+
+    def _check_speed(self, link: Link) -> None:
+        weakest, count = self._least_snrs.argmin(), link.clients_per_round
+        rate = math.log1p(self._least_snrs[weakest] * count) / (count * math.log(2))
+        if not link.payload_bits < _MOST_CHANNEL_USES * rate:
+            raise scheme_refusal(
+                self,
+                f"client {weakest} at {link.distances_m[weakest]:.4g} m would never finish: it gets {rate:.3g} bits "
+                f"through in a channel use, and has {link.payload_bits:.4g} to send. Raise model.power.max_w or "
+                "model.scheme.outage, or lower the noise or the distances",
+            )
+
+
+def _common_rate(snrs: np.ndarray, lowest: float) -> float:
+    """The rate r in nats at which the shares b_k that solve b_k ln(1 + SNR_k/b_k) = r add up to 1."""
+
+    def excess(rate: float) -> float:
+        # With y = r/SNR and t = SNR/b, ln(1 + t) = y t has the root t = −W₋₁(−y e^(−y))/y − 1.
+        y = rate / snrs
+        roots = -lambertw(np.maximum(-y * np.exp(-y), _BRANCH_POINT), -1, tol=1e-14).real / y - 1
+        return (snrs / np.maximum(roots, snrs / 2)).sum() - 1
+
+    highest = math.log1p(snrs.min())  # the weakest client has the whole band
+    if excess(lowest) >= 0 or excess(highest) <= 0:  # by rounding, where the two are as good as equal
+        return lowest if excess(lowest) >= 0 else highest
+    return brentq(excess, lowest, highest, xtol=1e-300, rtol=1e-14)
