@@ -27,6 +27,8 @@ from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.probing import place
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.networks import MLP, Network
+from airfl_lightning.selection import Selection, Uniform
+from airfl_lightning.selection.selector import Selector
 from airfl_lightning.tasks import Classification, Task
 from airfl_lightning.training import checkpointing, optimization, settings, trainer_rules
 from airfl_lightning.training.evaluation import Evaluation
@@ -40,7 +42,7 @@ from airfl_lightning.training.stages import Stages
 from airfl_lightning.transforms import Transform
 from airfl_lightning.transforms.chain import as_list_of_transforms
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
-from airfl_lightning.wireless.ledger import Ledger
+from airfl_lightning.wireless.ledger import DEFAULT_SYMBOL_TIME_S, Ledger
 
 __all__ = ["AirFLModule"]
 
@@ -67,6 +69,7 @@ class AirFLModule(pl.LightningModule):
         proximal: FedProx's μ: each local step adds μ (w_k − w) to its gradient.
         transforms: What clients do to their updates, in order: TopK, RandomK, Quantize, or class paths of your own.
         error_feedback: Each client adds what the transforms left out to its next update.
+        selection: Who takes part: Uniform (the default), RoundRobin, BestChannel, NormProportional, or a class path.
 
     Attributes:
         reception: The latest round's outcome, for callbacks.
@@ -99,6 +102,7 @@ class AirFLModule(pl.LightningModule):
         proximal: float = 0.0,
         transforms: list[Transform] | None = None,
         error_feedback: bool = False,
+        selection: Selection | None = None,
     ) -> None:
         super().__init__()
         network, channel, power, scheme, task = map(settings.rebuild, (network, channel, power, scheme, task))
@@ -132,6 +136,7 @@ class AirFLModule(pl.LightningModule):
             "frozen": [frozen] if isinstance(frozen, str) else frozen,
             "transforms": as_list_of_transforms(settings.rebuild(transforms)),
             "error_feedback": error_feedback,
+            "selection": settings.rebuild(selection) or Uniform(),
         }
         self._described = settings.describe(self._arguments)
         self._has_default_network, self._has_weights = network is None, False
@@ -147,6 +152,11 @@ class AirFLModule(pl.LightningModule):
         if self.preparation.engine is None:
             raise AttributeError("The module has no engine before it is prepared for training")
         return self.preparation.engine
+
+    @property
+    def watched_columns(self) -> set[str]:
+        """Those by which a callback or the scheduler steers the run."""
+        return self._monitors.watched
 
     def forward(self, images: Tensor) -> Tensor:
         """The network's outputs for inputs that are standardised already."""
@@ -165,7 +175,7 @@ class AirFLModule(pl.LightningModule):
         self._update(stages.decode(received, messages, round_index), updates)  # server
 
         if logged:
-            self.record({"round": round_index, "train/loss": self.loss})
+            self.record({"round": round_index, "train/loss": self.loss if len(selected.plan.clients) else None})
 
     def _update(self, reception: Reception, updates: ClientWork) -> None:
         self.reception, self.loss = reception, updates.finish(self.ranks.sum)
@@ -325,6 +335,7 @@ class AirFLModule(pl.LightningModule):
             chunk_memory_mb=self._chunk_memory_mb,
             transforms=self._arguments["transforms"] or (),
             error_feedback=self._arguments["error_feedback"],
+            selection=self._arguments["selection"],
         )
 
     def configure_callbacks(self) -> list[pl.Callback]:
@@ -354,7 +365,12 @@ class AirFLModule(pl.LightningModule):
         if self.global_step == 0:
             self.ledger = Ledger(self.aircomp.uplink)
         optimizer = self.trainer.optimizers[0]
-        self._stages = Stages(sampler, self.engine, chain, self.aircomp, self.ledger, optimizer, self.ranks)
+        clocks = (each.symbol_time_s for each in self.trainer.callbacks if isinstance(each, RadioMonitor))  # type: ignore[attr-defined]
+        rule, symbol_time_s = self._arguments["selection"], next(clocks, DEFAULT_SYMBOL_TIME_S)
+        self.selector = Selector(rule, self.aircomp.uplink, self.ledger, symbol_time_s)
+        self._stages = Stages(
+            sampler, self.engine, chain, self.aircomp, self.selector, self.ledger, optimizer, self.ranks
+        )
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())

@@ -55,6 +55,11 @@ class SmoothsAtTheServer(TruncatedInversion):
         return self.mean
 
 
+class Amplifies(TruncatedInversion):
+    def encode(self, gradients):
+        return 2 * gradients
+
+
 class Shortens(TruncatedInversion):
     def encode(self, gradients):
         return gradients[:, :10]

@@ -82,6 +82,7 @@ KEYS = {
     "model.gradients": Key(is_caseless=True),
     "model.chunk_memory_mb": Key("placement", formerly=None),
     "model.transforms": Key(formerly=None, package="transforms", base="Transform"),
+    "model.selection": Key(formerly="Uniform", package="selection", base="Selection", default="Uniform", is_radio=True),
     "model.error_feedback": Key(formerly=False),
     "model.channel.assumed_rho": Key(formerly=None, is_radio=True),
     "model.channel.phase_error_deg": Key(formerly=0.0, is_radio=True),

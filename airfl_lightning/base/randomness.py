@@ -10,6 +10,8 @@ import torch
 
 from airfl_lightning.base.checks import SEED
 
+_WITHOUT_A_GENERATOR = ("cpu", "meta")  # of their own, beside the default one
+
 
 class Purpose(IntEnum):
     """The values enter the seeds: changing one changes every stored run's continuation."""
@@ -41,8 +43,8 @@ def resolve_seed(seed: int | None) -> int:
     return SEED.check_whole("seed", int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed)
 
 
-def generator(seed: int, purpose: Purpose, round_index: int = 0) -> np.random.Generator:
-    return np.random.default_rng([seed, int(purpose), round_index])
+def generator(seed: int, purpose: Purpose, round_index: int = 0, stream: int = 0) -> np.random.Generator:
+    return np.random.default_rng([seed, int(purpose), round_index, stream])
 
 
 def standard_normals(seed: int, purpose: Purpose, round_index: int, count: int) -> np.ndarray:
@@ -75,15 +77,15 @@ def torch_seed(seed: int, purpose: Purpose, round_index: int = 0, client: int = 
 
 def generator_states(device: torch.device) -> list[torch.Tensor]:
     """Those of torch's global generators that ``seeded_globals`` seeds. They change with every draw."""
-    on_device = [] if device.type == "cpu" else [torch.get_device_module(device).get_rng_state(device)]
+    on_device = [] if device.type in _WITHOUT_A_GENERATOR else [torch.get_device_module(device).get_rng_state(device)]
     return [torch.get_rng_state(), *on_device]
 
 
 @contextmanager
 def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's global generators for code that accepts no other (dropout), then put them back."""
-    on_cpu = device.type == "cpu"
-    with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
+    on_cpu = device.type in _WITHOUT_A_GENERATOR
+    with torch.random.fork_rng([] if on_cpu else [device], device_type="cpu" if on_cpu else device.type):
         torch.default_generator.manual_seed(seed)
         if not on_cpu:
             torch.get_device_module(device).manual_seed(seed)

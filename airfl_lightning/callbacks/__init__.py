@@ -3,6 +3,7 @@
 from airfl_lightning.callbacks.budget import ErrorBudgetMonitor
 from airfl_lightning.callbacks.convergence import ConvergenceMonitor
 from airfl_lightning.callbacks.divergence import DivergenceMonitor
+from airfl_lightning.callbacks.privacy import PrivacyMonitor
 from airfl_lightning.callbacks.radio import RadioMonitor
 
-__all__ = ["ConvergenceMonitor", "DivergenceMonitor", "ErrorBudgetMonitor", "RadioMonitor"]
+__all__ = ["ConvergenceMonitor", "DivergenceMonitor", "ErrorBudgetMonitor", "PrivacyMonitor", "RadioMonitor"]

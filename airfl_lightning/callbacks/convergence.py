@@ -151,6 +151,7 @@ def _obstacle(trainer: pl.Trainer, module: Any) -> str | None:
     )
     obstacles = {
         "the aggregate is not known to be unbiased": not module.aircomp.is_unbiased,
+        "the clients are not drawn uniformly": module.aircomp.uplink.federation.rule is not None,
         "clients transform their gradients": bool(module.preparation.chain.runners),
         "clipping biases the gradients": module.aircomp.power.gradient_bound is not None,
         "local steps bias the gradients": module.local_steps > 1,

@@ -61,7 +61,7 @@ class RadioMonitor(TotalsMonitor):
         energies_j = pl_module.ledger.energies_j(self.symbol_time_s)
         is_known = pl_module.aircomp.uplink.cost is not None and np.isfinite(energies_j).all()
         return {
-            "client_round_shares": (pl_module.ledger.rounds() / pl_module.global_step).tolist(),
+            "client_round_shares": (pl_module.ledger.rounds() / max(1, pl_module.global_step)).tolist(),
             "client_energies_j": energies_j.tolist() if is_known else None,
         }
 

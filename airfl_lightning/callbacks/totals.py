@@ -13,6 +13,10 @@ class TotalsMonitor(pl.Callback, ABC):
     def totals(self, pl_module: Any) -> dict[str, Any]:
         """The columns, up to the latest round."""
 
+    @abstractmethod
+    def results(self, pl_module: Any) -> dict[str, Any]:
+        """Entries for the run's summary."""
+
     def on_validation_epoch_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
             self._catch_up(pl_module)

@@ -50,16 +50,15 @@ def _pop_file(arguments: list[str]) -> str | None:
 
 
 def _run_one(point: Point, as_json: bool) -> None:
-    uplink = point.build_uplink()
     with progress_bar(point.rounds) as bar:
-        result = simulate(uplink, point.rounds, bar.update)
+        result = simulate(point, bar.update)
     if as_json:
         print(json.dumps(result.as_json() | {"settings": point.settings}))
         return
-    threshold = "" if result.threshold is None else f" with γ = {result.threshold:.4g}"
+    given, threshold = point.settings, "" if result.threshold is None else f" with γ = {result.threshold:.4g}"
     print(
-        f"{point.settings['model.scheme']}{threshold}: K = {uplink.link.num_clients:,}, d = {uplink.link.dimension:,}, "
-        f"{point.rounds:,} rounds, seed {point.settings['seed_everything']}.\n"
+        f"{given['model.scheme']}{threshold}: K = {given['data.num_clients']:,}, d = {given['dimension']:,}, "
+        f"{point.rounds:,} rounds, seed {given['seed_everything']}.\n"
         "Errors are per unit G², for orthogonal gradients of the norm G. Intervals are 95%.\n"
     )
     print(f"{'divergence':<16}{_with_interval(*result.divergence)}")

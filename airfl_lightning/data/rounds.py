@@ -65,16 +65,22 @@ class RoundSampler:
 
     def draw(self, round_index: int, steps: int = 1, cohort: Cohort | None = None) -> "RoundBatch":
         """A cohort's samples, by default a uniform one's. Those of a local step do not depend on how many follow."""
-        clients, _ = cohort = cohort or self.federation.cohort(round_index)
+        cohort = cohort or Cohort(self.federation.drawn(round_index))
+        clients = cohort.clients
         if steps * len(clients) * self.batch_size > _MAX_SAMPLES_PER_ROUND:
             key = "num_clients" if len(clients) == len(self._sizes) else "clients_per_round"
             raise InputError(
                 f"data.{key} = {len(clients)} with data.batch_size = {self.batch_size} and "
                 f"model.local_steps = {steps} is refused: a round may draw {_MAX_SAMPLES_PER_ROUND:,} samples"
             )
-        uniform = generator(self.seed, Purpose.BATCH, round_index).random((steps, len(clients), self.batch_size))
+
+        def draw_uniform(ids: np.ndarray, stream: int) -> np.ndarray:
+            draws = generator(self.seed, Purpose.BATCH, round_index, stream)
+            return draws.random((steps, len(ids), self.batch_size)).swapaxes(0, 1)
+
+        uniform = self.federation.paired(round_index, clients, draw_uniform).swapaxes(0, 1)
         indices = self._members[self._starts[clients, None] + (uniform * self._sizes[clients, None]).astype(np.int64)]
-        return RoundBatch(self, round_index, cohort, indices_on(indices, self.labels))
+        return RoundBatch(self, round_index, cohort, indices_on(np.ascontiguousarray(indices), self.labels))
 
     def sample_weights(self) -> np.ndarray:
         """Each training sample's weight in F = Σ p_k F_k, [N]."""
@@ -95,7 +101,7 @@ class RoundBatch:
     def __init__(self, sampler: RoundSampler, round_index: int, cohort: Cohort, indices: Tensor) -> None:
         self.round_index = round_index
         self.batch_size = sampler.batch_size
-        self.clients, self.weights = cohort
+        self.clients, self.weights = cohort.clients, sampler.federation.weights_of(cohort)
         self._sampler = sampler
         self._indices = indices
 

@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 import torch
 
 from airfl_lightning.base.signals import StopRequest
+from airfl_lightning.callbacks.totals import TotalsMonitor
 from airfl_lightning.errors import MAX_WARNINGS, StorageError
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks.builders import loadable
@@ -85,8 +86,9 @@ class RunKeeper(pl.Callback):
         self.metrics.file.keep_rounds(plan.first_round - 1)
 
     def close(self, trainer: pl.Trainer, status: str) -> None:
-        for callback in trainer.callbacks:  # type: ignore[attr-defined]
-            self._facts["empty_claims"] |= getattr(callback, "empty_claims", {})
+        # A run that was killed after its last checkpoint has no round left, and its callbacks never start.
+        stored = (self._plan.checkpoint or {}).get("run", {}).get("results", {})
+        self._facts |= self._results(trainer) if trainer.global_step else stored
         rounds = max(trainer.global_step, self._plan.first_round - 1)
         try:
             if trainer.global_step:
@@ -100,6 +102,14 @@ class RunKeeper(pl.Callback):
         except StorageError:
             if status != "failed":  # else the first error is the one to report
                 raise
+
+    def _results(self, trainer: pl.Trainer) -> dict[str, Any]:
+        """What the callbacks add to the summary."""
+        results = {"empty_claims": dict(self._module.aircomp.empty_claims)}
+        for callback in trainer.callbacks:  # type: ignore[attr-defined]
+            results["empty_claims"] |= getattr(callback, "empty_claims", {})
+            results |= callback.results(self._module) if isinstance(callback, TotalsMonitor) else {}
+        return results
 
     def _write_summary(self, status: str, rounds: int) -> None:
         rows = (row for row in read_metrics(self._plan.folder.metrics_path) if row["round"] <= rounds)
@@ -181,6 +191,7 @@ class RunKeeper(pl.Callback):
                 "warnings": self._warnings,
                 "data_checksum": self._plan.objects["data"].data.checksum,
                 "channel_checksum": self._module.aircomp.checksum,
+                "results": self._results(self._module.trainer),
             },
             # As LightningCLI stores them, for `AirFLModule.load_from_checkpoint`.
             "hyper_parameters": model

@@ -5,10 +5,12 @@ import warnings
 import pytorch_lightning as pl
 import torch
 
+from airfl_lightning.base.federation import Federation
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.memory import default_limit_gb
 from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.gradients.engine import Engine
+from airfl_lightning.selection import Selection, Uniform
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp
 
@@ -28,6 +30,12 @@ def check_client_state(chain: Chain, engine: Engine, data: FederatedDataModule, 
             f"{chain.state_entries:,} numbers, {needed_gb:.3g} GB in all, and the limit is {limit_gb:.3g} GB "
             f"({limit}). Use fewer clients or fewer trained weights, or turn model.error_feedback off."
         )
+
+
+def check_selection(rule: Selection, federation: Federation) -> None:
+    if type(rule) is not Uniform and not federation.leaves_clients_out:
+        name = type(rule).__name__
+        warnings.warn(f"model.selection = {name} takes every client. Set data.clients_per_round.", stacklevel=1)
 
 
 def check_uplink(aircomp: AirComp, chain: Chain, engine: Engine, trainer: pl.Trainer) -> None:

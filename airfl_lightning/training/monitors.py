@@ -21,11 +21,12 @@ class Monitors:
 
     Attributes:
         scheduled: The column that the scheduler watches, if any.
+        watched: All columns that something watches.
     """
 
     def __init__(self) -> None:
         self.scheduled: str | None = None
-        self._watched: set[str] = set()
+        self.watched: set[str] = set()
 
     def watch(self, trainer: pl.Trainer, module: pl.LightningModule, scheduled: str | None, columns: list[str]) -> None:
         """``columns`` are those that the module logs besides the round and its loss."""
@@ -39,7 +40,7 @@ class Monitors:
         self._required |= {scheduled: "model.lr_scheduler"} if scheduled else {}
         for name in ("step", "epoch"):  # ModelCheckpoint adds these itself
             self._required.pop(name, None)
-        self._watched = {str(c.monitor) for c in watchers} | self._required.keys()
+        self.watched = {str(c.monitor) for c in watchers} | self._required.keys()
 
         for watcher in watchers:
             if not isinstance(trainer.val_check_interval, int) and not triggers(watcher).get("every_n_train_steps"):
@@ -51,7 +52,7 @@ class Monitors:
 
         # A round in which a column of training is looked at must be a logged one.
         self._intervals = [log_interval(trainer)]
-        if any(not name.startswith("val/") for name in self._watched):
+        if any(not name.startswith("val/") for name in self.watched):
             intervals = [trainer.val_check_interval, *(triggers(c).get("every_n_train_steps") for c in watchers)]
             self._intervals += [interval for interval in intervals if isinstance(interval, int) and interval]
         if not any(map(_has_own_hooks, (module, *callbacks))):
@@ -62,7 +63,7 @@ class Monitors:
         return round_index == trainer.max_steps or any(round_index % interval == 0 for interval in self._intervals)
 
     def publish(self, trainer: pl.Trainer, metrics: Mapping[str, Tensor | float | None]) -> None:
-        for name in self._watched:
+        for name in self.watched:
             if (value := metrics.get(name)) is not None:
                 trainer.callback_metrics[name] = torch.as_tensor(value).detach().clone()
 

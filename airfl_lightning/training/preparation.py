@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
+from airfl_lightning.base.federation import Cohort
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.probes import warn_of_lost_digits
@@ -20,6 +22,8 @@ from airfl_lightning.gradients.probing import place, samples_to_try
 from airfl_lightning.gradients.statistics import maintained_buffers
 from airfl_lightning.networks import Network
 from airfl_lightning.networks.finetuning import freeze, load_weights
+from airfl_lightning.selection import Selection
+from airfl_lightning.selection.selector import federation_under, try_rule
 from airfl_lightning.tasks import Task
 from airfl_lightning.training import fitting, inspection
 from airfl_lightning.training.evaluation import main_metric
@@ -47,6 +51,7 @@ class Parts:
     chunk_memory_mb: float | None
     transforms: Sequence[Transform]
     error_feedback: bool
+    selection: Selection
 
 
 @dataclass(frozen=True)
@@ -142,7 +147,9 @@ def _for_evaluation(parts: Parts, built: Preparation, data: FederatedDataModule)
 
 def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: FederatedDataModule) -> Preparation:
     network, engine, device = parts.network, earlier.engine, trainer.strategy.root_device
-    probe, batch = data.sampler.draw(0, parts.local_steps), _training_batch(data, network)
+    all_train = federation_under(parts.selection, data.federation).rule_reads("norms")
+    probe = data.sampler.draw(0, parts.local_steps, Cohort(np.arange(data.num_clients)) if all_train else None)
+    batch = _training_batch(data, network)
     inspection.check_statistics_move(network)
     inspection.warn_of_idle_proximal(parts.proximal, parts.local_steps)
     with torch.inference_mode(False), torch.enable_grad():
@@ -171,13 +178,15 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
 
 
 def _for_sending(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: FederatedDataModule) -> Preparation:
-    engine, chain, federation = earlier.engine, earlier.chain, data.federation
+    engine, chain, federation = earlier.engine, earlier.chain, federation_under(parts.selection, data.federation)
     assert engine is not None
     if chain is None or chain.size != engine.dimension:
         chain = Chain(parts.transforms, parts.error_feedback, parts.seed, engine.dimension)
         chain.probe(federation.clients_per_round, engine.like)
     fitting.check_client_state(chain, engine, data, trainer)
     parts.aircomp.prepare(federation.num_clients, chain.output_size, federation, chain.payload.bits)
+    try_rule(parts.selection, parts.aircomp.uplink)
+    fitting.check_selection(parts.selection, federation)
     fitting.check_uplink(parts.aircomp, chain, engine, trainer)
     return replace(earlier, chain=chain)
 

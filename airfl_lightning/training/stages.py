@@ -1,18 +1,22 @@
 """The five stages of a round, set up for one process of one fit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 from torch.optim import Optimizer
 
 from airfl_lightning.base.federation import Cohort
 from airfl_lightning.base.lookahead import Lookahead, rounds_at_once
+from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.data.rounds import RoundBatch, RoundSampler
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.work import ClientWork
+from airfl_lightning.selection.selector import Selector
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp, Reception
@@ -24,7 +28,6 @@ class Selected(NamedTuple):
     """A round's cohort, with what the data and the uplink made of it: its samples, and how it will arrive."""
 
     round_index: int
-    cohort: Cohort
     samples: RoundBatch
     plan: RoundPlan
 
@@ -45,14 +48,15 @@ class Stages:
         engine: Engine,
         chain: Chain,
         aircomp: AirComp,
+        selector: Selector,
         ledger: Ledger,
         optimizer: Optimizer,
         ranks: Ranks,
     ) -> None:
         self._sampler, self._engine, self._chain, self._aircomp = sampler, engine, chain, aircomp
-        self._ledger, self._optimizer, self._ranks = ledger, optimizer, ranks
+        self._selector, self._ledger, self._optimizer, self._ranks = selector, ledger, optimizer, ranks
         samples_per_round = engine.local_steps * aircomp.link.clients_per_round * sampler.batch_size
-        self._ahead = Lookahead(self._select, min(aircomp.uplink.rounds_at_once, rounds_at_once(samples_per_round)))
+        self._ahead = Lookahead(self._select, min(selector.rounds_at_once, rounds_at_once(samples_per_round)))
 
     def select(self, round_index: int) -> Selected:
         """1. Who takes part. That is decided here, and the data and the uplink are told."""
@@ -68,8 +72,11 @@ class Stages:
 
     def encode(self, updates: ClientWork, selected: Selected, diagnostics: bool) -> Messages:
         """3. What they send. Without transforms, that is the updates themselves."""
-        true_update = self._engine.like.new_zeros(self._chain.size) if diagnostics and self._chain.runners else None
-        return Messages(self._chain.encode(updates, selected.round_index, selected.cohort, true_update), true_update)
+        chunks, true_update = iter(updates), None
+        if diagnostics and self._chain.runners:
+            true_update = self._engine.like.new_zeros(self._chain.size)
+            chunks = _summed_on_the_way(updates, selected.plan.targets, true_update)
+        return Messages(self._chain.encode(chunks, selected.round_index, selected.plan.clients), true_update)
 
     def send(self, messages: Messages, selected: Selected, diagnostics: bool) -> Reception:
         """4. The server's estimate x̂ of Σ q_k x_k."""
@@ -77,7 +84,7 @@ class Stages:
         reception = self._aircomp.aggregate(
             messages.chunks, selected.plan, diagnostics=diagnostics, sum_over_ranks=ranks.sum, adds_noise=not ranks.rank
         )
-        self._ledger.add(selected.round_index, selected.cohort.clients, reception.power_shares, reception.channel_uses)
+        self._ledger.add(selected.round_index, selected.plan.clients, reception.power_shares, reception.channel_uses)
         return reception
 
     def decode(self, reception: Reception, messages: Messages, round_index: int) -> Reception:
@@ -92,9 +99,24 @@ class Stages:
         return replace(reception, update=update, true_update=true_update, total=total)
 
     def _select(self, rounds: range) -> list[Selected]:
-        uplink = self._aircomp.uplink
-        cohorts = [uplink.federation.cohort(index) for index in rounds]
-        steps = [self._engine.local_steps] * len(rounds)
-        samples = map(self._sampler.draw, rounds, steps, cohorts)
-        plans = plans_of(uplink.transmit(rounds, cohorts), self._engine.like)
-        return list(map(Selected, rounds, cohorts, samples, plans))
+        cohorts = {index: self._selector.choose(index, partial(self._norms, index)) for index in rounds}
+        samples = [self._sampler.draw(index, self._engine.local_steps, cohorts[index]) for index in rounds]
+        plans = plans_of(self._aircomp.uplink.transmit(rounds, list(cohorts.values())), self._engine.like)
+        return list(map(Selected, rounds, samples, plans))
+
+    def _norms(self, round_index: int) -> np.ndarray:
+        """Every client trains, only to be measured. Those that are picked then train again, on the same samples."""
+        everyone = Cohort(np.arange(self._aircomp.link.num_clients))
+        samples = self._sampler.draw(round_index, self._engine.local_steps, everyone)
+        squared_norms = self._engine.like.new_zeros(len(everyone.clients))
+        for chunk in self.train_locally(samples):
+            with exact_arithmetic(squared_norms.device):
+                squared_norms[chunk.clients] = chunk.squared_norms()
+        return self._ranks.sum(squared_norms).cpu().double().sqrt().numpy()
+
+
+def _summed_on_the_way(chunks: Iterable[ClientGradients], weights: Tensor, total: Tensor) -> Iterator[ClientGradients]:
+    for chunk in chunks:
+        with exact_arithmetic(total.device):
+            chunk.add_weighted_sum(weights[chunk.clients], total)
+        yield chunk

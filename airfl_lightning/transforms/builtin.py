@@ -33,8 +33,8 @@ class TopK(Transform):
     def encode(self, rows: Tensor, context: Context) -> Tensor:
         count = _count(self.share, context.size)
         if not rows.is_cpu:
-            places = rows.abs().argsort(dim=1, descending=True, stable=True)[:, :count]
-            return torch.zeros_like(rows).scatter_(1, places, rows.gather(1, places))
+            order = rows.abs().argsort(dim=1, descending=True, stable=True)[:, :count]
+            return torch.zeros_like(rows).scatter_(1, order, rows.gather(1, order))
         kept = torch.zeros_like(rows)
         for row, kept_row in zip(rows.numpy(), kept.numpy(), strict=True):
             places = _largest(np.abs(row), count)

@@ -9,8 +9,7 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
-from airfl_lightning.base.federation import Cohort
-from airfl_lightning.base.tensors import exact_arithmetic, to_device
+from airfl_lightning.base.tensors import exact_arithmetic
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.transforms.base import Context, Payload, Transform
@@ -26,7 +25,7 @@ _MOST_ENTRIES = 2**23
 ChainState = dict[str, list[dict[Any, Any]]]
 
 
-def as_list_of_transforms(given: object) -> list[Transform] | None:
+def as_list_of_transforms(given: Any) -> list[Transform] | None:
     """None for no transform, so that a setting has one spelling."""
     transforms = list(given) if isinstance(given, list | tuple) else [given] * (given is not None)
     for transform in transforms:
@@ -69,10 +68,10 @@ class Chain:
         return ", ".join(type(runner.transform).__name__ for runner in self.runners)
 
     def encode(
-        self, updates: Iterable[ClientGradients], round_index: int, cohort: Cohort, total: Tensor | None = None
+        self, updates: Iterable[ClientGradients], round_index: int, clients: np.ndarray
     ) -> Iterable[ClientGradients]:
-        """The messages x_k, made as they are asked for. Σ q_k g_k is added to ``total`` [d] on the way."""
-        return self._messages(updates, round_index, cohort, total) if self.runners else updates
+        """The messages x_k, made as they are asked for."""
+        return self._messages(updates, round_index, clients) if self.runners else updates
 
     def decode(self, estimate: Tensor, round_index: int, has_update: bool) -> Tensor:
         """The server's ĝ [d] from its x̂ [n], once a round."""
@@ -83,15 +82,12 @@ class Chain:
         return update
 
     def _messages(
-        self, updates: Iterable[ClientGradients], round_index: int, cohort: Cohort, total: Tensor | None
+        self, updates: Iterable[ClientGradients], round_index: int, clients: np.ndarray
     ) -> Iterator[ClientGradients]:
         for chunk in updates:
-            if total is not None:
-                with exact_arithmetic(total.device):
-                    chunk.add_weighted_sum(to_device(cohort.weights[chunk.clients], total), total)
             for positions, rows, runners in self._groups(chunk, round_index):
                 with exact_arithmetic(rows.device):
-                    messages = self._encode(rows, runners, round_index, cohort.clients[positions])
+                    messages = self._encode(rows, runners, round_index, clients[positions])
                 yield DenseGradients(positions, messages)
 
     def _groups(self, chunk: ClientGradients, round_index: int) -> Iterator[tuple[slice, Tensor, list[Runner]]]:
@@ -142,7 +138,7 @@ class Chain:
     # What the clients remember
 
     def state(self) -> ChainState:
-        of_clients = [self._remainders, *(runner.states for runner in self.runners)]
+        of_clients: list[dict[int, Any]] = [self._remainders, *(runner.states for runner in self.runners)]
         return {"clients": of_clients, "shared": [runner.shared_state for runner in self.runners]}
 
     def restore(self, state: ChainState | None, own_clients: Container[int], like: Tensor) -> None:

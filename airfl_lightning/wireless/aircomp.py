@@ -165,7 +165,7 @@ class AirComp(nn.Module):
         for chunk in chunks:
             air.add(chunk)
         sum_over_ranks(air.per_client)
-        squared_norms, sent = air.per_client
+        squared_norms, sent, of_symbols = air.per_client
 
         # Power scaling: ζ falls with G, so the recovered noise Re(z)/ζ grows with it.
         squared_bound, symbol_energy = self._largest_energies(squared_norms)
@@ -191,6 +191,8 @@ class AirComp(nn.Module):
             active_clients=plan.active_clients,
             power_shares=uplink.power_shares(plan, sent, symbol_energy),
             channel_uses=plan.channel_uses,
+            peak_snrs=plan.peak_snrs,
+            largest_signal=of_symbols.max() / symbol_energy if encoder and len(sent) else None,
             update=estimate,
             true_update=divergences.get("ideal"),
             **divergences,
@@ -199,10 +201,11 @@ class AirComp(nn.Module):
     def _largest_energies(self, squared_norms: Tensor) -> tuple[Tensor, Tensor]:
         """G², and the same for the symbols, which is G² too unless the scheme encodes."""
         fixed, for_symbols = self.power.gradient_bound, self.scheme.symbol_bound(self.link)
-        squared_bound = squared_norms.max() if fixed is None else squared_norms.new_full((), fixed**2)
+        follows_norms = fixed is None and len(squared_norms) > 0
+        squared_bound = squared_norms.max() if follows_norms else squared_norms.new_full((), (fixed or 0) ** 2)
         return squared_bound, squared_bound if for_symbols is None else squared_norms.new_full((), for_symbols**2)
 
 
 def _are_alike(one: Federation, other: Federation) -> bool:
-    same_draws = (one.clients_per_round, one.seed) == (other.clients_per_round, other.seed)
+    same_draws = (one.clients_per_round, one.seed, one.rule) == (other.clients_per_round, other.seed, other.rule)
     return same_draws and np.array_equal(one.shares, other.shares)

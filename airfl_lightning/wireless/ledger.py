@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.wireless.transmissions import Transmissions
 from airfl_lightning.wireless.uplinks import Uplink
 
 DEFAULT_SYMBOL_TIME_S = 1e-6
@@ -20,7 +21,7 @@ class Ledger:
     """
 
     def __init__(self, uplink: Uplink) -> None:
-        self._budget_per_use = uplink.link.budget / uplink.link.dimension
+        self._uplink, self._budget_per_use = uplink, uplink.link.budget / uplink.link.dimension
         self.channel_uses = 0.0
         self._rounds, self._last_round = np.zeros((2, uplink.link.num_clients), dtype=int)
         self._energies = np.zeros(uplink.link.num_clients)
@@ -37,6 +38,14 @@ class Ledger:
         self._waiting.append((round_index, clients, power_shares, self._budget_per_use * (channel_uses or 0)))
         if len(self._waiting) * (len(clients) + 32) >= _MOST_WAITING_CLIENTS:
             self._settle()
+
+    def add_planned(self, sent: Transmissions) -> None:
+        """Rounds in which every message has the norm G."""
+        for row, round_index in enumerate(sent.rounds):
+            shares = None if sent.power_shares is None else self._uplink.over_entries(sent.power_shares[row])
+            self.add(
+                round_index, sent.clients[row], shares, None if sent.channel_uses is None else sent.channel_uses[row]
+            )
 
     def rounds(self) -> np.ndarray:
         """In how many rounds each client was selected, [K]."""

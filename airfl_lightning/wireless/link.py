@@ -35,6 +35,7 @@ class Link:
         law: The law of |ĥ|² for all K clients, with ``law.mean(f)`` = E f(|ĥ|).
         federation: The weights and the sampling. None if every client is in every round with the weight 1/K.
         drawn: The ids of the m clients, if they are not all K.
+        round_weights: Their q_k [m], if the selection rule gave them.
         payload_bits: The length of one client's message on a digital uplink.
         gain_quantiles: From a probability to that quantile of the true ‖h_k‖² over the antennas, [K].
     """
@@ -51,6 +52,7 @@ class Link:
     law: GainLaw = RAYLEIGH
     federation: Federation | None = None
     drawn: np.ndarray | None = None
+    round_weights: np.ndarray | None = None
     payload_bits: float = math.nan
     gain_quantiles: Callable[[float], np.ndarray] = _unknown
 
@@ -70,6 +72,8 @@ class Link:
     @cached_property
     def weights(self) -> np.ndarray:
         """q_k, [m, 1]. The server wants Σ q_k g_k over the round's clients."""
+        if self.round_weights is not None:
+            return self.round_weights[:, None]
         if self.federation is None:
             return np.full((self.num_clients, 1), 1 / self.num_clients)
         return self.federation.weights[self.clients, None]
@@ -90,9 +94,16 @@ class Link:
         participation = np.full(self.num_clients, self.clients_per_round / self.num_clients)
         return Population(self.rhos[:, 0], self.snrs, self.weights[:, 0], participation, self.law, self.mean_share)
 
-    def among(self, clients: np.ndarray) -> "Link":
+    def among(self, clients: np.ndarray, weights: np.ndarray | None = None) -> "Link":
         """The link of a round with these of the K clients."""
         if len(clients) == self.num_clients:
-            return self
+            return self if weights is None else replace(self, round_weights=weights)
         rho = self.rho[clients] if isinstance(self.rho, np.ndarray) else self.rho
-        return replace(self, rho=rho, distances_m=self.distances_m[clients], gains=self.gains[clients], drawn=clients)
+        return replace(
+            self,
+            rho=rho,
+            distances_m=self.distances_m[clients],
+            gains=self.gains[clients],
+            drawn=clients,
+            round_weights=weights,
+        )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,14 +38,15 @@ class PlacedChannel:
         elif assumed_rho is not None and not np.array_equal(assumed_rho, site.rho):
             self.mismatch = "The scheme designs for model.channel.assumed_rho, which is not the true correlation."
 
-    def draw(self, round_index: int, clients: np.ndarray) -> Fading:
+    def draw(self, round_index: int, clients: np.ndarray, stream: int = 0) -> Fading:
         """h and ĥ of the round's m clients, [m, S, M]."""
+        if stream:
+            self.fading.site = replace(self._site, stream=stream)
         true, estimates = self.fading.fade(round_index, clients)
+        self.fading.site = self._site
         if self._phase_error:
-            angles = generator(self._site.seed, Purpose.PHASE_ERROR, round_index).normal(
-                0, self._phase_error, len(clients)
-            )
-            true = true * np.exp(1j * angles)[:, None, None]
+            draws = generator(self._site.seed, Purpose.PHASE_ERROR, round_index, stream)
+            true = true * np.exp(1j * draws.normal(0, self._phase_error, len(clients)))[:, None, None]
         return Fading(true, estimates)
 
     @property

@@ -34,6 +34,8 @@ class Reception:
         true_update: Σ q_k g_k [d] under transforms, and else ``ideal``.
         total: ‖ĝ − Σ q_k g_k‖², under transforms.
         channel_uses: The round's length.
+        peak_snrs: Over the air, the most energy with which a message of the norm G can arrive, over σ², [m].
+        largest_signal: For a scheme that encodes, its longest signal's energy as a share of what it may be.
     """
 
     estimate: Tensor
@@ -55,3 +57,5 @@ class Reception:
     true_update: Tensor | None = None
     total: Tensor | None = None
     channel_uses: float | None = None
+    peak_snrs: np.ndarray | None = None
+    largest_signal: Tensor | None = None

@@ -32,6 +32,7 @@ class RoundPlan(NamedTuple):
     mean_weights: np.ndarray
     power_shares: Tensor | None
     channel_uses: float | None
+    peak_snrs: np.ndarray | None
     noise_deviations: Tensor | None
     active_clients: int
     has_update: bool
@@ -57,6 +58,7 @@ def plans_of(sent: Transmissions, like: Tensor) -> list[RoundPlan]:
         sent.mean_weights,
         absent if sent.power_shares is None else to_device(sent.power_shares, statistics),
         absent if sent.channel_uses is None else sent.channel_uses.tolist(),
+        absent if sent.peak_snrs is None else sent.peak_snrs,
         absent if deviations is None else to_device(deviations, sums),
         sent.active_clients.tolist(),
         sent.has_update.tolist(),

@@ -39,20 +39,20 @@ class Superposition:
 
     Attributes:
         signal: Σ w_k x_k, [n].
-        per_client: [2, m]: ‖x_k‖² after clipping, and the energy sent times G²/B.
+        per_client: [3, m]: ‖x_k‖² after clipping, the energy sent times G²/B, and that of any encoded symbols.
     """
 
     def __init__(
         self, encoder: Runner | None, plan: RoundPlan, size: int, clip_norm: float | None, taps: Sequence[Tap]
     ) -> None:
         self.signal = plan.weights.new_zeros(size)
-        self.per_client = plan.weights.new_zeros((2, len(plan.clients)), dtype=statistics_dtype(self.signal.device))
+        self.per_client = plan.weights.new_zeros((3, len(plan.clients)), dtype=statistics_dtype(self.signal.device))
         self._encoder, self._plan, self._clip_norm, self._taps = encoder, plan, clip_norm, taps
 
     def add(self, chunk: ClientGradients) -> None:
         plan, clients = self._plan, chunk.clients
         with exact_arithmetic(self.signal.device):
-            squared_norms, sent = self.per_client[:, clients]
+            squared_norms, sent, of_symbols = self.per_client[:, clients]
             energies = chunk.block_squared_norms(1 if self._encoder else plan.weights.shape[1]).to(sent.dtype)
             torch.sum(energies, 1, out=squared_norms)
             shrink = None
@@ -67,6 +67,7 @@ class Superposition:
                 symbols = self._encoder.encode(rows, plan.round_index, plan.clients[clients])
                 chunk = DenseGradients(clients, symbols)
                 energies, shrink = chunk.block_squared_norms(plan.weights.shape[1]), None
+                of_symbols.copy_(energies.sum(1))
             _add_weighted_sum(chunk, plan.weights, shrink, self.signal)
             if plan.power_shares is not None:
                 torch.sum(energies * plan.power_shares[clients], 1, out=sent)

@@ -33,6 +33,7 @@ class Traits:
         stated: Which of its claims come from a class that knew what it sends.
         encodes: Whether it has its own ``encode``.
         decodes: Whether it has its own ``decode``.
+        holds_for_any_estimates: Whether its claims are conditional on the round's estimates.
         batches: Whether its ``precode_rounds`` stands for its ``precode``.
     """
 
@@ -40,6 +41,7 @@ class Traits:
     stated: frozenset[str]
     encodes: bool
     decodes: bool
+    holds_for_any_estimates: bool
     batches: bool
 
 
@@ -53,6 +55,7 @@ def traits_of(scheme: Scheme) -> Traits:
         stated=frozenset(stated),
         encodes=_overrides(scheme, "encode"),
         decodes=_overrides(scheme, "decode"),
+        holds_for_any_estimates=scheme.conditional and _covers(scheme, "conditional", (*_SENDING, *_READING_THE_LINK)),
         batches=_covers(scheme, "precode_rounds", ["precode"]),
     )
 

@@ -1,11 +1,12 @@
 """What the channel and the scheme do to each client, as plain numbers."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 
-class Transmissions(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Transmissions:
     """R rounds with m clients each on S sub-channels. G only scales the noise, so no gradient is needed.
 
     The estimate of a round is x̂ = Σ_k w_k x_k + noise on each sub-channel, and the server wants x = Σ_k q_k x_k.
@@ -19,6 +20,7 @@ class Transmissions(NamedTuple):
         power_shares: [R, m, S], the share of the round's budget that a message of the norm G takes, which over
             the air is |β_k|² / B. None if sending is free.
         channel_uses: [R], each round's length. None likewise.
+        peak_snrs: [R, m], over the air: the most energy with which a message of the norm G can arrive, over σ².
         noise_deviations: [R, S], the standard deviation of each entry of the recovered noise, per unit G.
             None if there is no noise.
         noise_energy: [R], the recovered noise's mean squared norm, per unit G².
@@ -34,13 +36,14 @@ class Transmissions(NamedTuple):
     targets: np.ndarray
     weights: np.ndarray
     mean_weights: np.ndarray
-    power_shares: np.ndarray | None
-    channel_uses: np.ndarray | None
-    noise_deviations: np.ndarray | None
+    power_shares: np.ndarray | None = None
+    channel_uses: np.ndarray | None = None
+    peak_snrs: np.ndarray | None = None
+    noise_deviations: np.ndarray | None = None
     noise_energy: np.ndarray
     active_clients: np.ndarray
     has_update: np.ndarray
-    variances: np.ndarray | None
+    variances: np.ndarray | None = None
     shared_variance: np.ndarray
     predicted_noise: np.ndarray
 
@@ -48,9 +51,17 @@ class Transmissions(NamedTuple):
     def silent(cls, rounds: range, clients: np.ndarray, targets: np.ndarray, subchannels: int) -> "Transmissions":
         """Rounds in which nothing is sent. An uplink fills in what applies to it."""
         unheard, zeros = np.zeros((*clients.shape, subchannels)), np.zeros(len(rounds))
-        counts, never = zeros.astype(int), zeros.astype(bool)
         return cls(
-            rounds, clients, targets, unheard, unheard, None, None, None, zeros, counts, never, None, zeros, zeros
+            rounds=rounds,
+            clients=clients,
+            targets=targets,
+            weights=unheard,
+            mean_weights=unheard,
+            noise_energy=zeros,
+            active_clients=zeros.astype(int),
+            has_update=zeros.astype(bool),
+            shared_variance=zeros,
+            predicted_noise=zeros,
         )
 
     @property

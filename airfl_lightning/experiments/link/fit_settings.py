@@ -12,7 +12,7 @@ from airfl_lightning.errors import InputError
 TRAINING_KEYS = tuple(key for key, row in KEYS.items() if not row.is_radio)
 _SECTIONS = {"config": "", "model": "model.", "data": "data."}
 # In `fit`, these decide the number of entries d.
-_SIZE_KEYS = ("model.network", "model.task", "model.frozen", "data.dataset")
+_SIZE_KEYS = ("model.network", "model.task", "model.frozen", "model.transforms", "data.dataset")
 
 
 def refuse_training_flags(arguments: Sequence[str]) -> None:
@@ -51,6 +51,10 @@ def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, A
     return kept, training
 
 
+def keys_that_size(training: Mapping[str, Any]) -> list[str]:
+    return [key for key, value in training.items() if is_under(key, *_SIZE_KEYS) and value is not None]
+
+
 def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, Any], arguments: Sequence[str]) -> None:
     """Some of the radio's numbers come from the data or the network in ``fit``. They must not be guessed."""
     if str(settings["data.weighting"]).strip().lower() != "equal":
@@ -64,8 +68,11 @@ def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, A
             "data.partition = Natural is refused: it takes the number of clients from the data, which link does "
             "not read. Add --data.num_clients with that number."
         )
-    sized_by = [key for key, value in training.items() if is_under(key, *_SIZE_KEYS) and value is not None]
-    if sized_by and settings["dimension"] is None and settings["model.power.convention"] == "per_vector":
+    if (
+        (sized_by := keys_that_size(training))
+        and settings["dimension"] is None
+        and settings["model.power.convention"] == "per_vector"
+    ):
         raise InputError(
             f"{sized_by[0]} is refused without --dimension: under model.power.convention = per_vector the noise "
             "grows with the number of trained weights, and link builds no network. Add --dimension with that number."

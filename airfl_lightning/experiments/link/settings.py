@@ -13,7 +13,14 @@ from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
-from airfl_lightning.experiments.link.fit_settings import TRAINING_KEYS, refuse_what_needs_data, split_off_training
+from airfl_lightning.experiments.link.fit_settings import (
+    TRAINING_KEYS,
+    keys_that_size,
+    refuse_what_needs_data,
+    split_off_training,
+)
+from airfl_lightning.selection import Selection, Uniform
+from airfl_lightning.selection.selector import federation_under, try_rule
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Scheme
 from airfl_lightning.wireless.schemes.base import scheme_refusal
 from airfl_lightning.wireless.uplinks import Uplink
@@ -33,11 +40,13 @@ class _Model:
         channel: Where the clients are, how they fade, and what they know of it.
         power: What a client may spend.
         scheme: How clients precode and the server scales: a built-in name, or a class path.
+        selection: Who takes part. A rule that reads norms finds them all equal.
     """
 
     channel: Channel = Channel()  # noqa: RUF009
     power: PowerBudget = PowerBudget()  # noqa: RUF009
     scheme: Scheme | None = None
+    selection: Selection | None = None
 
 
 @dataclass
@@ -78,16 +87,20 @@ def _parser() -> ArgumentParser:
 
 @dataclass(frozen=True)
 class Point:
-    """One simulation, as parsed. ``settings`` holds all of its values by dotted key."""
+    """One simulation, as parsed. ``settings`` holds all of its values by dotted key.
+
+    It ``knows_size`` unless a file of ``fit`` would make a message other than ``dimension`` entries long.
+    """
 
     settings: dict[str, Any]
     _config: Namespace
+    knows_size: bool
 
     @property
     def rounds(self) -> int:
         return self.settings["rounds"]
 
-    def build_uplink(self) -> Uplink:
+    def build(self) -> tuple[Uplink, Selection]:
         seed = SEED.check_whole("seed_everything", self.settings["seed_everything"])
         dimension = Range(1, 10**12).check_whole("dimension", self.settings["dimension"])
         objects = instantiate(_parser(), self._config)
@@ -96,14 +109,16 @@ class Point:
         drawn = total if clients.clients_per_round is None else clients.clients_per_round
         Range(1, total, "the number of clients").check_whole("data.clients_per_round", drawn)
         layer = AirComp(model.channel, model.power, model.scheme, seed)
-        layer.prepare(total, dimension, Federation(np.full(total, 1 / total), drawn, seed))
+        rule = model.selection or Uniform()
+        layer.prepare(total, dimension, federation_under(rule, Federation(np.full(total, 1 / total), drawn, seed)))
         if not layer.uplink.claims.is_linear:
             raise scheme_refusal(
                 model.scheme,
                 "it encodes or decodes the entries, so its error depends on the gradients, and link has none. "
                 "Measure it with fit.",
             )
-        return layer.uplink
+        try_rule(rule, layer.uplink)
+        return layer.uplink, rule
 
 
 def read_point(arguments: Sequence[str]) -> Point:
@@ -114,6 +129,7 @@ def read_point(arguments: Sequence[str]) -> Point:
         settings = flatten(as_plain_data(parser, config, (*_GROUPS, *_CLASSES)))
     ROUNDS.check_whole("rounds", settings["rounds"])
     refuse_what_needs_data(settings, training, own)
+    knows_size = settings["dimension"] is not None or not keys_that_size(training)
     if settings["dimension"] is None:
         settings["dimension"] = DEFAULT_DIMENSION
-    return Point(settings, config)
+    return Point(settings, config, knows_size)

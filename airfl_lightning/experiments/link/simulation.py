@@ -8,13 +8,16 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from airfl_lightning.experiments.link.settings import Point
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
 from airfl_lightning.experiments.results.statistics import Interval
+from airfl_lightning.selection.selector import Selector
 from airfl_lightning.wireless.diagnostics import BUDGET_PARTS
 from airfl_lightning.wireless.ledger import Ledger
 from airfl_lightning.wireless.transmissions import Transmissions
@@ -34,6 +37,7 @@ class Result:
         mean_power: [K], its mean share of the budget in those rounds.
         peak_power: The largest share that any client spent in any round.
         channel_uses: A round's mean length.
+        round_shares: [K], each client's share of the rounds.
         notes: Why a value is missing, or cannot be trusted.
     """
 
@@ -43,6 +47,7 @@ class Result:
     mean_power: np.ndarray
     peak_power: float
     channel_uses: float
+    round_shares: np.ndarray
     distances_m: np.ndarray
     threshold: float | None
     is_unbiased: bool
@@ -58,6 +63,7 @@ class Result:
             "threshold": self.threshold,
             **dict(zip(("mean_xi", "mean_xi_low", "mean_xi_high"), self.xi, strict=True)),
             "mean_power": self.mean_power,
+            "round_shares": self.round_shares,
             "distances_m": self.distances_m,
         }
         # A masked entry becomes None.
@@ -70,9 +76,10 @@ def progress_bar(rounds: int) -> tqdm:
     return tqdm(total=rounds, unit=" rounds", delay=2, leave=False, mininterval=0.1 if sys.stderr.isatty() else 10)
 
 
-def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lambda rounds: None) -> Result:
-    """The rounds 1 to ``rounds`` of ``fit``."""
-    num_clients, ledger = uplink.link.num_clients, Ledger(uplink)
+def simulate(point: Point, advance: Callable[[int], object] = lambda rounds: None) -> Result:
+    """The first rounds of ``fit``."""
+    (uplink, rule), rounds = point.build(), point.rounds
+    num_clients, selector = uplink.link.num_clients, Selector(rule, uplink, ledger := Ledger(uplink))
     # A replayed row of a recording is no new evidence, so it joins the batch of its first use.
     period = uplink.channel.fading.period
     distinct_rounds = min(rounds, period or rounds)
@@ -83,21 +90,20 @@ def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lam
     xi, power = BatchMeans(num_batches, num_clients), BatchMeans(1, num_clients)
     tail, peak_power = Tail(distinct_rounds), math.nan
 
-    for first in range(0, rounds, uplink.rounds_at_once):
-        positions = np.arange(first, min(first + uplink.rounds_at_once, rounds))
-        sent = uplink.transmit(range(first + 1, first + 1 + len(positions)))
+    for first in range(0, rounds, selector.rounds_at_once):
+        positions = np.arange(first, min(first + selector.rounds_at_once, rounds))
+        indices = range(first + 1, first + 1 + len(positions))
+        sent = uplink.transmit(indices, [selector.choose(index, partial(np.ones, num_clients)) for index in indices])
+        ledger.add_planned(sent)
         batches = positions % distinct_rounds * num_batches // distinct_rounds
-        block_shares = uplink.block_sizes / uplink.link.dimension if sent.weights.shape[2] > 1 else np.ones(1)
-        columns = _errors(sent, block_shares)
+        columns = _errors(sent, uplink)
         errors.add(batches, np.arange(len(_COLUMNS)), columns)
         tail.add(columns[positions < distinct_rounds, 0])
-        xi.add(batches, sent.clients, sent.weights @ block_shares / sent.targets)
-        if sent.power_shares is not None and sent.channel_uses is not None:
-            shares = sent.power_shares @ block_shares
+        xi.add(batches, sent.clients, uplink.over_entries(sent.weights) / sent.targets)
+        if sent.power_shares is not None:
+            shares = uplink.over_entries(sent.power_shares)
             power.add(np.zeros_like(batches), sent.clients, shares)
-            peak_power = np.fmax(peak_power, shares.max())
-            for each in zip(sent.rounds, sent.clients, shares, sent.channel_uses.tolist(), strict=True):
-                ledger.add(*each)
+            peak_power = np.fmax(peak_power, shares.max(initial=0))
         advance(len(positions))
 
     intervals = errors.intervals()
@@ -112,20 +118,22 @@ def simulate(uplink: Uplink, rounds: int, advance: Callable[[int], object] = lam
         xi=mean_xi,
         mean_power=power.intervals().mean,
         peak_power=peak_power,
-        channel_uses=ledger.channel_uses / rounds if uplink.cost else math.nan,
+        round_shares=ledger.rounds() / rounds,
+        channel_uses=ledger.channel_uses / rounds if uplink.cost and point.knows_size else math.nan,
         distances_m=uplink.link.distances_m,
         threshold=uplink.scheme.threshold,
         is_unbiased=uplink.claims.is_unbiased,
         notes=_notes(uplink, divergence, means["expected"], tail.exponent(), rounds)
-        + _bias_notes(uplink, mean_xi, rounds),
+        + _bias_notes(uplink, mean_xi, ledger.rounds())
+        + ["A round's length needs --dimension, since link builds no network."] * (not point.knows_size),
     )
 
 
-def _errors(sent: Transmissions, block_shares: np.ndarray) -> np.ndarray:
+def _errors(sent: Transmissions, uplink: Uplink) -> np.ndarray:
     """[R, columns]. A sub-channel carries a share of each gradient's energy in proportion to its entries."""
 
     def energy(differences: np.ndarray) -> np.ndarray:
-        return np.square(differences).sum(1) @ block_shares
+        return uplink.over_entries(np.square(differences).sum(1))
 
     targets, absent = sent.targets[..., None], np.full(len(sent.rounds), np.nan)
     return np.column_stack(
@@ -161,9 +169,9 @@ def _notes(uplink: Uplink, divergence: Interval, expected: float, tail_exponent:
     return notes
 
 
-def _bias_notes(uplink: Uplink, xi: Interval, rounds: int) -> list[str]:
-    rounds_per_client = rounds * uplink.link.clients_per_round / uplink.link.num_clients
-    if not (uplink.claims.is_unbiased and rounds_per_client >= _FEW_ROUNDS and _is_far_outside(xi, 1)):
+def _bias_notes(uplink: Uplink, xi: Interval, rounds_of_clients: np.ndarray) -> list[str]:
+    often_seen = Interval(*(np.asarray(each)[rounds_of_clients >= _FEW_ROUNDS] for each in xi))
+    if not (uplink.claims.is_unbiased and _is_far_outside(often_seen, 1)):
         return []
     return [
         "The scheme claims to be unbiased, but a client's bias lies far outside its interval. Either that client "

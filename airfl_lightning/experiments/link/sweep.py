@@ -26,7 +26,7 @@ def read_points(definition: Mapping[str, Any], base_dir: Path, overrides: Sequen
         with naming_the_trial(flags):
             point = read_point(arguments)
             if points.setdefault(as_text(point.settings), point) is point:
-                point.build_uplink()
+                point.build()
     return list(points.values())
 
 
@@ -39,7 +39,7 @@ def run_sweep(points: Sequence[Point], out: Path) -> tuple[Study, dict[str, Any]
     try:
         with progress_bar(sum(point.rounds for point in points)) as bar:
             for point in points:
-                results.append(simulate(point.build_uplink(), point.rounds, bar.update))
+                results.append(simulate(point, bar.update))
     except (KeyboardInterrupt, InputError):
         if results and not earlier:
             _write(Study(points[: len(results)], results), out, earlier)

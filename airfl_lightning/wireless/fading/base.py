@@ -21,18 +21,22 @@ class Fading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """What a law is drawn for: the seed, each client's ρ [K], S sub-channels and M antennas."""
+    """What a law is drawn for: the seed, each client's ρ [K], S sub-channels and M antennas.
+
+    A round has several independent streams of draws, for clients that are not drawn uniformly.
+    """
 
     seed: int
     rho: np.ndarray
     subchannels: int
     antennas: int
+    stream: int = 0
 
     def shape(self, num_clients: int) -> tuple[int, int, int]:
         return num_clients, self.subchannels, self.antennas
 
     def generator(self, round_index: int) -> np.random.Generator:
-        return generator(self.seed, Purpose.FADING, round_index)
+        return generator(self.seed, Purpose.FADING, round_index, self.stream)
 
     def normal_pairs(self, draws: np.random.Generator, num_clients: int) -> np.ndarray:
         """Two independent CN(0, 1) arrays, [2, n, S, M]."""

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from airfl_lightning.base.checks import Range
+from airfl_lightning.base.randomness import Purpose, generator
 from airfl_lightning.theory.gains import RAYLEIGH
 from airfl_lightning.wireless.fading.base import Fading, FadingLaw, Site
 
@@ -32,14 +33,15 @@ class Rayleigh(FadingLaw):
         if self.round_correlation:
             estimates, errors = self._evolved(round_index)[:, clients]
         else:
-            estimates, errors = self._fresh(round_index, len(clients))
+            estimates, errors = self.site.normal_pairs(self.site.generator(round_index), len(clients))
         return Fading(self.site.add_error(estimates, errors, clients), estimates)
 
     def true_gain_quantiles(self, probability: float) -> np.ndarray:
         return gammaincinv([self.site.antennas], probability)
 
     def _fresh(self, round_index: int, num_clients: int) -> np.ndarray:
-        return self.site.normal_pairs(self.site.generator(round_index), num_clients)
+        """For all K clients, so it needs no stream but the first."""
+        return self.site.normal_pairs(generator(self.site.seed, Purpose.FADING, round_index), num_clients)
 
     def _evolved(self, round_index: int) -> np.ndarray:
         """ĥ and v of all K clients. An earlier round is replayed from round 0, so checkpoints need no state."""

@@ -64,8 +64,9 @@ class Scheme(ABC):
         unbiased: Whether E[ĝ] = g, over the fading and the noise.
         threshold: γ after ``prepare``, for a scheme that truncates.
         handles: What it was written for beyond the paper's model. It is refused without the ones that the setting
-            needs: ``weights``, ``sampling``, ``rho_per_client``, ``mean_limit``. Without ``fading_laws`` it runs on
-            any fading, and keeps its claims on Rayleigh fading alone.
+            needs: ``weights``, ``sampling``, ``rho_per_client``, ``mean_limit``, ``round_weights``. Without
+            ``fading_laws`` it runs on any fading, and keeps its claims on Rayleigh fading alone.
+        conditional: Whether its claims hold given any estimates, so that a rule may pick clients by those.
         combines: Whether it receives estimates [m, S, M] and returns a ``CombinedPrecoding``.
         over_the_air: If false, the clients reach the server without fading, path loss, noise or a budget.
     """
@@ -73,6 +74,7 @@ class Scheme(ABC):
     unbiased: bool = False
     threshold: float | None = None
     handles: Collection[str] = frozenset()
+    conditional: bool = False
     combines: bool = False
     over_the_air: bool = True
 

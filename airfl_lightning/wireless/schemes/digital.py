@@ -2,7 +2,6 @@ import math
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import lambertw
 
 from airfl_lightning.base.checks import Range, check_name
 from airfl_lightning.wireless.link import Link
@@ -10,7 +9,7 @@ from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS, 
 from airfl_lightning.wireless.schemes.orthogonal import Delivery, OrthogonalScheme
 
 _MOST_CHANNEL_USES = 1e15  # thirty years at 1 MHz
-_BRANCH_POINT = np.nextafter(-1 / math.e, 0)
+_NEWTON_STEPS = 5
 
 
 class Digital(OrthogonalScheme):
@@ -67,12 +66,19 @@ def _common_rate(snrs: np.ndarray, lowest: float) -> float:
     """The rate r in nats at which the shares b_k that solve b_k ln(1 + SNR_k/b_k) = r add up to 1."""
 
     def excess(rate: float) -> float:
-        # With y = r/SNR and t = SNR/b, ln(1 + t) = y t has the root t = −W₋₁(−y e^(−y))/y − 1.
-        y = rate / snrs
-        roots = -lambertw(np.maximum(-y * np.exp(-y), _BRANCH_POINT), -1, tol=1e-14).real / y - 1
-        return (snrs / np.maximum(roots, snrs / 2)).sum() - 1
+        return (snrs / np.maximum(np.expm1(_efficiencies(snrs / rate)), snrs / 2)).sum() - 1
 
     highest = math.log1p(snrs.min())  # the weakest client has the whole band
     if excess(lowest) >= 0 or excess(highest) <= 0:  # by rounding, where the two are as good as equal
         return lowest if excess(lowest) >= 0 else highest
     return brentq(excess, lowest, highest, xtol=1e-300, rtol=1e-14)
+
+
+def _efficiencies(ratios: np.ndarray) -> np.ndarray:
+    """u = ln(1 + SNR/b), which solves (e^u − 1)/u = SNR/r. Lambert's W would lose digits on a weak link."""
+    wanted = np.log(ratios)
+    u = np.maximum(2 * wanted, 1e-30)  # above the root of a convex function, whose slope lies between 1/2 and 1
+    for _ in range(_NEWTON_STEPS):
+        kept = -np.expm1(-u)
+        u = np.maximum(u - (u + np.log(kept / u) - wanted) / np.clip(1 / kept - 1 / u, 0.5, 1), 1e-30)
+    return u

@@ -1,14 +1,14 @@
 import numpy as np
 
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import EVERY_SETTING, Precoding, Scheme
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS, Precoding, Scheme
 
 
 class Ideal(Scheme):
     """Error-free aggregation, ĝ = g: the layer leaves out fading, path loss and noise."""
 
     unbiased = True
-    handles = EVERY_SETTING
+    handles = EVERY_SETTING | {ROUND_WEIGHTS}
     over_the_air = False
 
     def precode(self, estimates: np.ndarray, link: Link) -> Precoding:

@@ -3,7 +3,7 @@ import math
 import numpy as np
 
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import EVERY_SETTING, Precoding, Scheme, polar
+from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS, Precoding, Scheme, polar
 
 
 class MSEOptimal(Scheme):
@@ -12,7 +12,7 @@ class MSEOptimal(Scheme):
     The server needs every estimate. Weak clients send at full power, and the others arrive at c q_k, for one level c.
     """
 
-    handles = EVERY_SETTING - {"mean_limit"}
+    handles = EVERY_SETTING - {"mean_limit"} | {ROUND_WEIGHTS}
 
     def precode(self, estimates: np.ndarray, link: Link) -> Precoding:
         amplitude, (r, phase) = math.sqrt(link.budget), polar(estimates)

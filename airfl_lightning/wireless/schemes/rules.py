@@ -20,7 +20,8 @@ _SYMBOL_ROUNDING = 1e-3
 _NAMES = EVERY_SETTING | {ROUND_WEIGHTS}
 _SETTINGS = {
     "weights": "clients of unequal weight (data.weighting)",
-    "sampling": "sampled clients (data.clients_per_round)",
+    "sampling": "sampled clients (data.clients_per_round or model.selection)",
+    ROUND_WEIGHTS: "weights that change from round to round (model.selection)",
     "rho_per_client": "a ρ for each client (model.channel.rho or assumed_rho)",
     "mean_limit": "a limit on mean power (model.power.mean_w)",
 }
@@ -44,7 +45,7 @@ def check_clients(scheme: Scheme, traits: Traits, link: Link) -> None:
         raise scheme_refusal(scheme, f"`handles` must be a set of {known}, not {name!r}.{suggestion(name, _NAMES)}")
     if np.ptp(link.weights) > 0:
         require(scheme, traits, "weights")
-    if link.clients_per_round < link.num_clients:
+    if link.federation is not None and link.federation.leaves_clients_out:
         require(scheme, traits, "sampling")
     if np.ndim(link.rho) > 0:
         require(scheme, traits, "rho_per_client")

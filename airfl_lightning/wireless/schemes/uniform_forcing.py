@@ -7,7 +7,14 @@ from airfl_lightning.base.checks import THRESHOLD, check_name
 from airfl_lightning.errors import InputError
 from airfl_lightning.wireless.combiners import Combiner, CSIAware, MaxMin
 from airfl_lightning.wireless.link import Link
-from airfl_lightning.wireless.schemes.base import EVERY_SETTING, AnyPrecoding, CombinedPrecoding, Prediction, Scheme
+from airfl_lightning.wireless.schemes.base import (
+    EVERY_SETTING,
+    ROUND_WEIGHTS,
+    AnyPrecoding,
+    CombinedPrecoding,
+    Prediction,
+    Scheme,
+)
 from airfl_lightning.wireless.schemes.truncated import check_senders
 
 _COMBINERS: dict[str, type[Combiner]] = {"csi_aware": CSIAware, "max_min": MaxMin}
@@ -26,7 +33,7 @@ class UniformForcing(Scheme):
     """
 
     unbiased = True
-    handles = EVERY_SETTING - {"mean_limit"}
+    handles = EVERY_SETTING - {"mean_limit"} | {ROUND_WEIGHTS}
     combines = True
     threshold: float
 
@@ -35,6 +42,11 @@ class UniformForcing(Scheme):
             combiner = check_name("model.scheme.combiner", combiner, _COMBINERS, "the class path of a Combiner")
         self.combiner = combiner
         self.threshold = THRESHOLD._replace(low=0).check("model.scheme.threshold", threshold)
+
+    @property
+    def conditional(self) -> bool:  # type: ignore[override]
+        """A threshold is made up for by the probability of reaching it, which is no longer known under such a rule."""
+        return self.threshold == 0
 
     def prepare(self, link: Link) -> None:
         self._solver = _COMBINERS[self.combiner]() if isinstance(self.combiner, str) else self.combiner
@@ -46,9 +58,6 @@ class UniformForcing(Scheme):
             )
         check_senders(self.threshold, probabilities)
         self._probabilities = np.full((link.num_clients, 1), probabilities[:, None])
-        self._arrivals = link.weights / (self._probabilities * link.rhos)  # per unit ζ
-        self._noise_weights = self._arrivals**2 / (2 * link.snrs[:, None])
-        self._csi_weights = self._arrivals**2 * (1 - link.rhos**2) / 2
 
     def precode(self, estimates: np.ndarray, link: Link) -> AnyPrecoding:
         return UniformForcing.precode_rounds(self, [estimates], [link])[0]
@@ -56,11 +65,15 @@ class UniformForcing(Scheme):
     def precode_rounds(self, estimates: Sequence[np.ndarray], links: Sequence[Link]) -> list[AnyPrecoding]:
         gains = [(each.real**2 + each.imag**2).mean(2) for each in estimates]
         sends = np.stack([(gain >= self.threshold) & (gain > 0) for gain in gains])
-        clients = np.stack([link.clients for link in links])
-        combiners = self._combine(
-            np.stack(estimates), sends * self._noise_weights[clients], sends * self._csi_weights[clients]
-        )
+        costs = np.stack([self._arrivals(link) ** 2 for link in links])
+        noise_weights = costs / np.stack([2 * link.snrs[:, None] for link in links])
+        csi_weights = costs * np.stack([1 - link.rhos**2 for link in links]) / 2
+        combiners = self._combine(np.stack(estimates), sends * noise_weights, sends * csi_weights)
         return [self._force(*each) for each in zip(estimates, sends, combiners, links, strict=True)]
+
+    def _arrivals(self, link: Link) -> np.ndarray:
+        """What arrives of each sender per unit ζ if its estimate is right, [m, 1]."""
+        return link.weights / (self._probabilities[link.clients] * link.rhos)
 
     def _combine(self, estimates: np.ndarray, noise_weights: np.ndarray, csi_weights: np.ndarray) -> np.ndarray:
         """f [R, S, M] from ĥ [R, m, S, M] and weights [R, m, S]: one problem for each round and sub-channel."""
@@ -77,7 +90,7 @@ class UniformForcing(Scheme):
         combined = link.gains * np.einsum("sa,ksa->ks", combiner.conj(), estimates)
         if not combined[sends].all():
             raise self._refusal("an f is orthogonal to a sender's estimate, so that client cannot be heard")
-        unit_beta = np.divide(self._arrivals[link.clients], combined, out=np.zeros_like(combined), where=sends)
+        unit_beta = np.divide(self._arrivals(link), combined, out=np.zeros_like(combined), where=sends)
         scale = np.abs(unit_beta).max(0) / math.sqrt(link.budget)  # 1/ζ, and 0 without a sender
         return CombinedPrecoding(unit_beta / np.where(scale > 0, scale, 1), scale, combiner)
 

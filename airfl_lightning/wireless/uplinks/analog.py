@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.wireless.channel import Channel
-from airfl_lightning.wireless.claims import Claims, claims_of
 from airfl_lightning.wireless.fading.base import Fading
 from airfl_lightning.wireless.fading.rayleigh import Rayleigh
 from airfl_lightning.wireless.link import Link
@@ -45,13 +44,16 @@ class AnalogUplink(Uplink):
         if combiners is not None:
             deviations *= np.sqrt(_real_product(combiners, combiners.conj()).sum(2))
 
+        gains = np.stack([(h.real**2 + h.imag**2).sum(2) for h, _ in fadings])
         noise_energy = (self.block_sizes * deviations**2).sum(1)
         xi_variances, shared_variance, predicted_noise = self._predict(seen, precodings, links, noise_energy)
-        return silent._replace(
+        return replace(
+            silent,
             weights=amplitudes * _real_product(true, beta),
             mean_weights=amplitudes * self.channel.mean_factors[clients, None] * _real_product(estimates, beta),
             power_shares=power_shares,
             channel_uses=np.full(len(links), link.dimension),
+            peak_snrs=link.gains[clients, 0] ** 2 * (gains * power_shares).max(2) * (link.budget / link.noise_w),
             noise_deviations=deviations,
             noise_energy=noise_energy,
             active_clients=power_shares.any(2).sum(1),
@@ -63,7 +65,7 @@ class AnalogUplink(Uplink):
 
     def power_shares(self, plan: RoundPlan, sent: Tensor, symbol_energy: Tensor) -> Tensor:
         shares = sent / symbol_energy.clamp(min=torch.finfo(sent.dtype).tiny)
-        if self.traits.encodes:
+        if self.traits.encodes and len(shares):
             rules.check_symbols(self.scheme, shares, plan.round_index)
         return shares
 
@@ -83,9 +85,6 @@ class AnalogUplink(Uplink):
             if mean_noise is not None:
                 noise[index] = mean_noise
         return np.stack(variances), shared, noise
-
-    def _claims(self) -> Claims:
-        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), may_be_exact=False, may_err=True)
 
     def _check_setting(self, power: PowerBudget) -> None:
         rules.check_antennas(self.scheme, self.link)

@@ -1,7 +1,9 @@
 """The half of a round that needs no gradient: with what weight each client arrives, and at what cost."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,6 +13,7 @@ from airfl_lightning.base.checks import Range
 from airfl_lightning.base.federation import Cohort, Federation
 from airfl_lightning.base.lookahead import rounds_at_once
 from airfl_lightning.base.tensors import block_starts
+from airfl_lightning.errors import ResultWarning
 from airfl_lightning.theory.gains import RAYLEIGH, RayleighGains
 from airfl_lightning.theory.truncated import dbm_to_w
 from airfl_lightning.wireless.channel import Channel
@@ -19,7 +22,7 @@ from airfl_lightning.wireless.fading.base import Fading
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.round_plan import RoundPlan
-from airfl_lightning.wireless.schemes.base import Scheme, scheme_refusal
+from airfl_lightning.wireless.schemes.base import ROUND_WEIGHTS, Scheme, scheme_refusal
 from airfl_lightning.wireless.schemes.rules import check_clients, require
 from airfl_lightning.wireless.traits import traits_of
 from airfl_lightning.wireless.transmissions import Transmissions
@@ -54,9 +57,10 @@ class Uplink(ABC):
     ) -> None:
         self.scheme, self.federation, self.seed = scheme, federation, seed
         self.channel = channel.place(seed, federation.num_clients)
-        evolving = federation.num_clients if self.channel.fading.round_correlation else federation.clients_per_round
-        _check_size(channel, evolving, size)
-        self.rounds_at_once = rounds_at_once(federation.clients_per_round * channel.subchannels * channel.antennas)
+        drawn = federation.num_clients if federation.rule_reads("estimates") else federation.clients_per_round
+        _check_size(channel, federation.num_clients if self.channel.fading.round_correlation else drawn, size)
+        self.rounds_at_once = rounds_at_once(drawn * channel.subchannels * channel.antennas)
+        self._seen_by_rule: dict[int, Fading] = {}
         self.block_sizes = np.diff(block_starts(np.arange(channel.subchannels + 1), channel.subchannels, size))
         self.link = self._make_link(channel, power, size, payload_bits)
 
@@ -64,16 +68,56 @@ class Uplink(ABC):
         self._check_setting(power)
         scheme.prepare(self.link)
         self.traits = traits_of(scheme)
-        self.claims = self._claims()
+        self.claims = self._under_rule(self._claims(self._mismatch()))
         self._try_scheme(channel)
 
     def transmit(self, rounds: range, cohorts: Sequence[Cohort] | None = None) -> Transmissions:
         """Rounds with cohorts of one size, by default uniform ones. None depends on the rounds that come with it."""
-        cohorts = cohorts or [self.federation.cohort(index) for index in rounds]
-        clients, targets = map(np.stack, zip(*cohorts, strict=True))
-        fadings = [self.channel.draw(index, each) for index, each in zip(rounds, clients, strict=True)]
-        links = [self.link.among(each) for each in clients]
-        return self._carry(Transmissions.silent(rounds, clients, targets, len(self.block_sizes)), fadings, links)
+        cohorts = cohorts or [Cohort(self.federation.drawn(index)) for index in rounds]
+        if any(cohort.weights is not None for cohort in cohorts):
+            self._require(ROUND_WEIGHTS)
+        clients = np.stack([cohort.clients for cohort in cohorts])
+        targets = np.stack([self.federation.weights_of(cohort) for cohort in cohorts])
+        silent = Transmissions.silent(rounds, clients, targets, len(self.block_sizes))
+        if not clients.size:
+            return self._idle(silent)
+        fadings = [self._fading(index, each) for index, each in zip(rounds, clients, strict=True)]
+        return self._carry(silent, fadings, [self.link.among(*cohort) for cohort in cohorts])
+
+    def estimates_of_all(self, round_index: int) -> np.ndarray:
+        """ĥ [K, S, M], for a selection rule. The round's ``transmit`` then meets this very channel."""
+        fading = self._fading(round_index, np.arange(self.federation.num_clients))
+        if len(self._seen_by_rule) >= self.rounds_at_once:
+            del self._seen_by_rule[next(iter(self._seen_by_rule))]
+        self._seen_by_rule[round_index] = fading
+        return fading.estimates
+
+    def over_entries(self, per_subchannel: np.ndarray) -> np.ndarray:
+        """The mean over a message's entries, from [..., S] or [..., 1] to [...]."""
+        if per_subchannel.shape[-1] == 1:
+            return per_subchannel[..., 0]
+        return per_subchannel @ (self.block_sizes / self.link.dimension)
+
+    def _fading(self, round_index: int, clients: np.ndarray) -> Fading:
+        if (seen := self._seen_by_rule.get(round_index)) is not None:
+            return Fading(seen.true[clients], seen.estimates[clients])
+        if self.federation.rule is None:
+            return self.channel.draw(round_index, clients)
+
+        def draw(ids: np.ndarray, stream: int) -> np.ndarray:
+            return np.stack(self.channel.draw(round_index, ids, stream), axis=1)
+
+        return Fading(*self.federation.paired(round_index, clients, draw).swapaxes(0, 1))
+
+    def _idle(self, silent: Transmissions) -> Transmissions:
+        """Rounds without a client have the columns of any other, and no length."""
+        if self.cost:
+            silent = replace(silent, power_shares=silent.weights, channel_uses=silent.noise_energy)
+        return (
+            silent
+            if "expected" in self.claims.empty or self.claims.is_exact
+            else replace(silent, variances=silent.targets)
+        )
 
     @abstractmethod
     def _carry(self, silent: Transmissions, fadings: list[Fading], links: list[Link]) -> Transmissions:
@@ -83,8 +127,27 @@ class Uplink(ABC):
         """The share of the round's budget that each client spent, [m]. None if sending is free."""
         return None
 
-    def _claims(self) -> Claims:
-        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), may_be_exact=True, may_err=False)
+    def _claims(self, mismatch: str | None) -> Claims:
+        return claims_of(
+            self.scheme, self.traits, self.link, mismatch, may_be_exact=self.cost != "entries", may_err=bool(self.cost)
+        )
+
+    def _under_rule(self, claims: Claims) -> Claims:
+        """A rule that reads the estimates changes their law, so only what holds for any estimates is left."""
+        rule, name = self.federation.rule, type(self.scheme).__name__
+        if rule is None or "estimates" not in rule.reads or claims.is_exact:
+            return claims
+        if self.traits.holds_for_any_estimates:
+            if rule.treats_subchannels_alike or len(self.block_sizes) == 1:
+                return claims
+            return self._claims(f"{rule.name} may favour some sub-channels, and the closed form takes them as alike.")
+        reason = (
+            f"{rule.name} picks clients by their channels, so the compensation of {name} for silence, losses or "
+            "fading is wrong, and its estimate is biased."
+        )
+        if self.scheme.unbiased and "unbiased" in self.traits.stated:
+            warnings.warn(f"{reason} UniformForcing with the threshold 0 is not.", ResultWarning, stacklevel=1)
+        return self._claims(reason)
 
     def _mismatch(self) -> str | None:
         """Why the setting is not the one that the scheme's claims assume, if it is not."""
@@ -120,7 +183,7 @@ class Uplink(ABC):
     def _make_link(self, channel: Channel, power: PowerBudget, size: int, payload_bits: float) -> Link:
         federation, rho = self.federation, self.channel.believed_rho
         distances_m = channel.draw_distances_m(self.seed, federation.num_clients)
-        is_plain = federation.clients_per_round == federation.num_clients and not np.ptp(federation.shares)
+        is_plain = not federation.leaves_clients_out and not np.ptp(federation.shares)
         return Link(
             dimension=size,
             rho=rho[:, None] if np.ptp(rho) else float(rho[0]),

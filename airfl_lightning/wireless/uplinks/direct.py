@@ -1,5 +1,7 @@
 """No radio at all."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from airfl_lightning.wireless.fading.base import Fading
@@ -15,7 +17,8 @@ class DirectUplink(Uplink):
     def _carry(self, silent: Transmissions, fadings: list[Fading], links: list[Link]) -> Transmissions:
         _, _, beta, scales, _ = precode(self.scheme, self.traits, fadings, links)
         weights = beta.real * scales[:, None]
-        return silent._replace(
+        return replace(
+            silent,
             weights=weights,
             mean_weights=weights,
             active_clients=np.count_nonzero(beta.any(2), axis=1),

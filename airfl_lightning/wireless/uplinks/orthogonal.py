@@ -1,9 +1,10 @@
 """Bits in packets, each client apart from the others."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
-from airfl_lightning.wireless.claims import Claims, claims_of
 from airfl_lightning.wireless.fading.base import Fading
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
@@ -29,7 +30,8 @@ class OrthogonalUplink(Uplink):
 
         weights, variances = (silent.targets * factors)[..., None], self.claims.xi_variances
         busy = sending_uses / np.where(channel_uses > 0, channel_uses, 1)[:, None]
-        return silent._replace(
+        return replace(
+            silent,
             weights=weights,
             mean_weights=weights,
             power_shares=self.link.mean_share * busy[..., None],
@@ -41,9 +43,6 @@ class OrthogonalUplink(Uplink):
 
     def power_shares(self, plan: RoundPlan, sent: Tensor, symbol_energy: Tensor) -> Tensor | None:
         return None if plan.power_shares is None else plan.power_shares.mean(1)
-
-    def _claims(self) -> Claims:
-        return claims_of(self.scheme, self.traits, self.link, self._mismatch(), may_be_exact=True, may_err=True)
 
     def _channel_mismatch(self) -> str | None:
         if self.channel.law_mismatch or self.channel.knows_true_gains:
@@ -60,7 +59,7 @@ class OrthogonalUplink(Uplink):
         """The uplink applies the clients' weights, so no such scheme can get them wrong."""
 
     def _checked(self, delivery: Delivery, count: int) -> Delivery:
-        if not isinstance(delivery, tuple) or list(map(np.shape, delivery)) != [(count,), (count,), ()]:
+        if not isinstance(delivery, tuple) or [np.shape(each) for each in delivery] != [(count,), (count,), ()]:
             raise scheme_refusal(self.scheme, f"`deliver` must give a Delivery of [{count}], [{count}] and a number")
         if any(np.iscomplexobj(each) or not np.isfinite(each).all() for each in delivery):
             raise scheme_refusal(

@@ -116,10 +116,11 @@ def test_a_client_that_was_never_drawn_has_no_mean():
 
 @pytest.mark.slow
 def test_memory_does_not_grow_with_the_rounds():
-    radio, peaks = read_point([]).build_uplink(), []
+    peaks = []
     for rounds in (300, 5000):
+        point = read_point([f"--rounds={rounds}"])
         tracemalloc.start()
-        simulate(radio, rounds)
+        simulate(point)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 4 * (5000 - 300)  # half a number for each further round

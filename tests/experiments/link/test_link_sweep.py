@@ -106,10 +106,10 @@ def test_a_bad_point_is_refused_before_any_runs(capsys):
 
 
 def test_an_interrupted_sweep_keeps_its_finished_points(monkeypatch, drawn):
-    def simulate(radio, *rest, real=sweep.simulate):
-        if radio.link.num_clients == 4:
+    def simulate(point, *rest, real=sweep.simulate):
+        if point.settings["data.num_clients"] == 4:
             raise KeyboardInterrupt
-        return real(radio, *rest)
+        return real(point, *rest)
 
     monkeypatch.setattr(sweep, "simulate", simulate)
     assert main(["link", *sweep_file({"data.num_clients": [2, 3, 4]})]) == 130

@@ -1,0 +1,104 @@
+"""The differential privacy that the receiver's noise gives."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+
+from airfl_lightning.base.checks import Range
+from airfl_lightning.callbacks.totals import TotalsMonitor
+from airfl_lightning.theory.privacy import gaussian_epsilon
+from airfl_lightning.wireless import Channel
+
+_COLUMN = "privacy/epsilon"
+_SYMBOL_ROUNDING = 1e-3
+_FREE_OF_TRAINING_DATA = ("val/", "privacy/", "round", "step", "aircomp/channel_uses", "aircomp/time_s")
+
+
+class PrivacyMonitor(TotalsMonitor):
+    """Logs the worst client's ε so far, for replacing all of its data (after Liu and Simeone, arXiv:2006.05459).
+
+    The guarantee is against a server that knows every channel and every other client. A signal of at most the norm G
+    moves by at most 2G, so a round is a Gaussian mechanism with μ² = 8 G² a_k² max(‖h_k‖² |β_k|²)/σ², and the rounds'
+    μ² add up. Where there is no guarantee, the column is empty and the run's summary says why.
+
+    Args:
+        delta: δ.
+    """
+
+    columns = (_COLUMN,)
+
+    def __init__(self, delta: float = 1e-5) -> None:
+        self.delta = Range(1e-30, 0.5).check("PrivacyMonitor.delta", delta)
+        self._squared_mus, self._rounds = np.zeros(0), 0
+        self._leak: str | None = None
+
+    @property
+    def empty_claims(self) -> dict[str, str]:
+        return {_COLUMN: f"There is no guarantee of privacy: {self._leak}."} if self._leak else {}
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if trainer.global_step == 0:
+            self._squared_mus, self._rounds, self._leak = np.zeros(pl_module.aircomp.link.num_clients), 0, None
+        if self._rounds != trainer.global_step:
+            self._leak = "the rounds before the checkpoint were not counted"
+        self._leak = self._leak or _leak_from_the_start(pl_module)
+        if self._leak and trainer.is_global_zero:
+            warnings.warn(f"{self.empty_claims[_COLUMN]} {_COLUMN} stays empty.", stacklevel=1)
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *args: Any) -> None:
+        reception, self._rounds = pl_module.reception, self._rounds + 1
+        self._leak = self._leak or _leak_in_a_round(pl_module)
+        if not self._leak and len(reception.clients):
+            self._squared_mus[reception.clients] += 8 * reception.peak_snrs
+        if pl_module.is_logged_round:
+            pl_module.record(self.totals(pl_module))
+
+    def totals(self, pl_module: Any) -> dict[str, Any]:
+        return {} if self._leak else {_COLUMN: float(gaussian_epsilon(self._squared_mus.max() ** 0.5, self.delta))}
+
+    def results(self, pl_module: Any) -> dict[str, Any]:
+        """For the run's summary. A guarantee that ended in mid-run leaves none."""
+        epsilons = None if self._leak else gaussian_epsilon(np.sqrt(self._squared_mus), self.delta).tolist()
+        return {_COLUMN: self.totals(pl_module).get(_COLUMN), "privacy/delta": self.delta, "client_epsilons": epsilons}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"squared_mus": torch.tensor(self._squared_mus), "rounds": self._rounds, "leak": self._leak}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._squared_mus = state_dict["squared_mus"].cpu().numpy().copy()
+        self._rounds, self._leak = state_dict["rounds"], state_dict["leak"]
+
+
+def _leak_from_the_start(module: Any) -> str | None:
+    """What reaches the server besides a bounded signal in Gaussian noise, if anything does."""
+    air = module.aircomp
+    name, coding = type(air.scheme).__name__, air.coding
+    watched = [column for column in module.watched_columns if not column.startswith(_FREE_OF_TRAINING_DATA)]
+    leaks = {
+        f"under {name}, the server gets the updates without noise": air.uplink.cost != "entries",
+        "the server learns each round's largest norm G, so fix model.power.gradient_bound": (
+            air.power.gradient_bound is None and air.scheme.symbol_bound(air.link) is None
+        ),
+        "the running statistics of the network reach the server without noise": any(
+            layer.training and getattr(layer, "track_running_stats", False) for layer in module.network.modules()
+        ),
+        "model.selection reads the clients' norms": air.uplink.federation.rule_reads("norms"),
+        f"under {name}, one client's data can change what another sends": bool(coding and coding.needs_all_clients),
+        "the channel has its own noise, which need not be Gaussian": (
+            type(air.channel).draw_unit_noise is not Channel.draw_unit_noise
+        ),
+        f"the run is steered by {', '.join(sorted(watched))}, which comes from the clients' data": bool(watched),
+    }
+    return next((reason for reason, applies in leaks.items() if applies), None)
+
+
+def _leak_in_a_round(module: Any) -> str | None:
+    if module.selector.has_read_energy:
+        return "model.selection reads the clients' energy, which follows their updates"
+    overshoot = module.reception.largest_signal
+    if overshoot is not None and overshoot > 1 + _SYMBOL_ROUNDING:
+        return "the scheme sends a longer signal than its `symbol_bound`, or than G"
+    return None
