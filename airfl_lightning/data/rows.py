@@ -23,25 +23,26 @@ def read_items(splits: list[Any], request: Request) -> Arrays:
     """From the training set, and the held-out set if there is one. Every item is read once."""
     reader = _Reader(request, sum(len(split) for split in splits if isinstance(split, Sized)))
     count, *held_out = (reader.read(*each) for each in zip(splits, ("training", "held-out"), strict=False))
+    if reader.columns is _PAIR:
+        return _from_pairs(reader.values[0], reader.values[1], count, reader.holds_pixels)
     columns, values = reader.columns, {position: np.array(each) for position, each in reader.values.items()}
     reader.values.clear()
 
     categories = [_coded(values[position], columns.names[position]) for position in columns.categorical]
     features = {columns.names[position]: values[position] for position in columns.features}
-    is_tabular = columns is not _PAIR and all(each.ndim == 1 for each in features.values())
+    is_tabular = all(each.ndim == 1 for each in features.values())
     labels = [values[position] for position in columns.labels]
     y = labels[0] if len(labels) == 1 else np.column_stack(labels)
     x = _inputs(features, len(y), categories, is_tabular, request)
-    layout: Layout = "plain" if not reader.holds_pixels else "grey" if x.ndim == 3 else "channels_last"
     return Arrays(
         x[:count],
         y[:count],
         x[count:] if held_out else None,
         y[count:] if held_out else None,
-        layout,
+        _layout(x, reader.holds_pixels),
         None if columns.client is None else values[columns.client][:count],
         holds_pixels=reader.holds_pixels,
-        schema=None if columns is _PAIR else columns.schema(categories),
+        schema=columns.schema(categories),
         is_tabular=is_tabular,
     )
 
@@ -61,6 +62,17 @@ def _inputs(
             "in data.ignored_columns, data.label_column or data.client_column"
         )
     return next(iter(features.values()))
+
+
+def _from_pairs(inputs: list[np.ndarray], targets: list[np.ndarray], count: int, holds_pixels: bool) -> Arrays:
+    """Each split keeps its own dtypes, on which the checksums of stored runs depend."""
+    x_train, y_train = np.array(inputs[:count]), np.array(targets[:count])
+    x_test, y_test = (np.array(each[count:]) if each[count:] else None for each in (inputs, targets))
+    return Arrays(x_train, y_train, x_test, y_test, _layout(x_train, holds_pixels), holds_pixels=holds_pixels)
+
+
+def _layout(inputs: np.ndarray, holds_pixels: bool) -> Layout:
+    return "plain" if not holds_pixels else "grey" if inputs.ndim == 3 else "channels_last"
 
 
 def _coded(values: np.ndarray, name: str) -> Coded:

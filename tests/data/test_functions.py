@@ -1,5 +1,6 @@
 import random
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,14 @@ def test_items_keep_their_shape_and_order(load, body):
     data = load(body)
     assert data.x_train.tolist() == data.x_test.tolist() == np.arange(40).reshape(20, 2).tolist()
     assert data.y_test.tolist() == [0, 1] * 10
+
+
+def test_each_split_keeps_its_dtypes_for_the_checksum(load):
+    x, y = np.arange(40).reshape(20, 2), np.arange(20) % 2
+    expected = zlib.crc32(x.tobytes() + y.tobytes() + np.float32([0.5, 1]).tobytes() + np.int8(1).tobytes())
+    assert load("return whole, [(torch.tensor([0.5, 1]), numpy.int8(1))]").checksum == f"{expected:08x}"
+    with pytest.raises(InputError, match="holds text, and the other numbers"):
+        load("return whole, [([0, 1], '1')]")
 
 
 def test_one_data_set_is_split(load):
