@@ -39,7 +39,7 @@ def read_metrics(path: Path) -> Iterator[Row]:
     if not path.exists():
         return
     try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
+        with path.open(newline="\n", encoding="utf-8-sig") as file:
             reader = csv.DictReader(line for line in file if line.endswith("\n"))
             reader.fieldnames = [column_name(heading) for heading in reader.fieldnames or ()]
             for row in reader:
@@ -107,7 +107,9 @@ class MetricsFile:
     def _rewrite(self, rows: list[Row]) -> None:
         for row in rows:
             self._columns |= dict.fromkeys(row)
-        write_atomically(self._path, self._format([{name: as_inert_text(name) for name in self._columns}, *rows]))
+        header = io.StringIO()
+        csv.writer(header).writerow(map(as_inert_text, self._columns))  # only its own line ending makes it quote a \r
+        write_atomically(self._path, header.getvalue().removesuffix("\r\n") + "\n" + self._format(rows))
         self.last_round = int(rows[-1]["round"]) if rows else 0
 
     def _format(self, rows: Iterable[Mapping[str, object]]) -> str:

@@ -107,3 +107,12 @@ def test_the_other_processes_end_when_the_first_fails(tiny, is_killed, statuses)
     finally:
         for process in processes:
             process.kill()
+
+
+def test_the_summary_has_the_switches_that_a_callback_has_set(tiny, monkeypatch):
+    monkeypatch.setattr(run_support.Subtypes, "on_fit_start", lambda *_: torch.set_num_threads(2), raising=False)
+    try:
+        run = fit("run", *tiny, "--trainer.callbacks+=run_support.Subtypes", "--trainer.max_steps=1")
+    finally:
+        torch.set_num_threads(1)
+    assert summary(run)["numerics"]["threads"] == 2

@@ -32,7 +32,7 @@ def test_a_run_from_a_checkpoint_lacks_only_the_rows_that_it_wrote(tiny):
     assert load_runs(run).state.tolist() == ["damaged"]
 
 
-@pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "-log p", "'+quoted"])
+@pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "-log p", "'+quoted", "=a,b\r"])
 def test_a_column_named_like_a_formula_is_text_and_keeps_its_name(tiny, name):
     flags = [*tiny, "--trainer.callbacks+=run_support.Column", f"--trainer.callbacks.name={name}"]
     fit("run", *flags, "--trainer.max_steps=10")
