@@ -25,7 +25,7 @@ def band_shares(snrs, split):
     def shares(common):
         return np.array([brentq(lambda b, snr=snr: rate(b, snr) - common, 1e-30, 1.1, xtol=1e-30) for snr in snrs])
 
-    highest = rate(1, min(snrs))
+    highest = rate(1.05, min(snrs))
     return shares(brentq(lambda common: shares(common).sum() - 1, highest / len(snrs) / 2, highest, xtol=1e-30))
 
 

@@ -92,7 +92,7 @@ def test_norm_proportional_picks_as_many_as_it_can(norms, round_index):
 @pytest.mark.parametrize("law", LAWS)
 def test_a_client_meets_the_same_channel_under_every_rule(law):
     clients, met = Federation(np.full(300, 1 / 300), 5), {}
-    for rule in (Uniform(), BestChannel(), Fixed([299, *clients.drawn(2)[:2], 1]), Fixed([0, 1, 299])):
+    for rule in (Uniform(), BestChannel(), Fixed([299, *clients.drawn(2)[:2], 2]), Fixed([0, 1, 299])):
         selector, layer = selector_for(rule, clients=clients, law=law, phase_error_deg=10, subchannels=2)
         picked = selector.choose(2, None).clients
         fading = layer.uplink._fading(2, np.arange(300) if type(rule) is BestChannel else picked)
