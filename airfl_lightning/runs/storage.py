@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from airfl_lightning.errors import InputError, StorageError
@@ -35,14 +35,36 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
-    """Replace ``path`` whole. The caller holds the folder's lock, so one temporary name is enough."""
-    partial = path.with_name(f".{path.name}.partial")
-    with writing(path):
-        try:
-            with partial.open("wb") as file:
+    replace_files({path: content})
+
+
+def replace_files(contents: Mapping[Path, bytes | memoryview | str], outdated: Iterable[Path] = ()) -> None:
+    """Replace each file whole, in this order, and remove the ``outdated`` ones, but only once all are on the disk.
+
+    The caller holds the folder's lock, so one temporary name for each is enough.
+    """
+    partials = {path: path.with_name(f".{path.name}.partial") for path in contents}
+    try:
+        for path, content in contents.items():
+            with writing(path), partials[path].open("wb") as file:
                 file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        for path in set(outdated) - set(contents):
+            with writing(path):
+                path.unlink(missing_ok=True)
+        for path, partial in partials.items():
+            with writing(path):
+                partial.replace(path)
+    finally:
+        for partial in partials.values():
+            with contextlib.suppress(OSError):  # it must not hide the error that left it there
+                partial.unlink()
+
+
+def replace_output(out: Path, files: Mapping[str, bytes | str], earlier: Iterable[str] = ()) -> None:
+    """Put a command's ``files``, named by their paths under ``out``, in the place of its ``earlier`` ones."""
+    for folder in {(out / name).parent for name in files}:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+    replace_files({out / name: content for name, content in files.items()}, (out / name for name in earlier))

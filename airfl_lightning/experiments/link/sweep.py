@@ -14,7 +14,7 @@ from airfl_lightning.experiments.link.simulation import Result, progress_bar, si
 from airfl_lightning.experiments.link.study import SEED_KEY, Study
 from airfl_lightning.experiments.results.files import csv_text, interval_cells
 from airfl_lightning.experiments.sweep.trials import naming_the_trial, trial_arguments
-from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, replace_output, writing
 
 RECORD_FILE = "link.json"
 
@@ -66,12 +66,8 @@ def _write(study: Study, out: Path, earlier: Sequence[str]) -> dict[str, Any]:
     files |= draw(study)
     refuse_foreign_files(out, files, earlier, "sweep")
     record = {"files": list(files), "points": entries}
-    with writing(out):
-        for name in earlier:
-            (out / name).unlink(missing_ok=True)
     # The record first: it tells the next sweep which files are its own.
-    for name, content in ({RECORD_FILE: json.dumps(record).encode()} | files).items():
-        write_atomically(out / name, content)
+    replace_output(out, {RECORD_FILE: json.dumps(record).encode()} | files, earlier)
     return record
 
 

@@ -20,7 +20,7 @@ from airfl_lightning.experiments.results.figures import figure_files, paper_styl
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Study, group_runs, partition
 from airfl_lightning.experiments.results.tuning import Choice, tune
-from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, write_atomically, writing
+from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, replace_output
 
 PAGE_FILE = "index.html"
 _GENERATOR = "airfl report"
@@ -64,13 +64,7 @@ def write_report(
     # A folder's name need not be valid Unicode.
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | figures
     refuse_foreign_files(out, files, earlier, "report")
-
-    with writing(out):
-        (out / "figures").mkdir(parents=True, exist_ok=True)
-        for name in earlier - {PAGE_FILE}:
-            (out / name).unlink(missing_ok=True)
-    for name, content in files.items():  # the page first: it tells the next report which files are its own
-        write_atomically(out / name, content)
+    replace_output(out, files, earlier)  # the page first: it tells the next report which files are its own
     return study, choices
 
 

@@ -16,7 +16,7 @@ from airfl_lightning.experiments.results.runs import ENDED, Run, read_run
 from airfl_lightning.experiments.results.tuning import Choice
 from airfl_lightning.experiments.results.verdicts import Verdict
 from airfl_lightning.experiments.sweep import Trial, expand
-from airfl_lightning.runs.storage import write_atomically, writing
+from airfl_lightning.runs.storage import replace_output
 
 RATE = "model.learning_rate"
 
@@ -80,22 +80,15 @@ def read_trial(path: Path, target: float | None = None) -> Run:
 def write_part(
     page_path: Path, page: str, data: Mapping[str, Any], figures: Mapping[str, Callable[[], Figure]], caveat: str
 ) -> None:
-    """The page is written last, so it exists only beside its own figures. ``data`` holds what ``csv_text`` takes."""
-    out = page_path.parent
-    with writing(out):
-        for folder in ("data", "figures"):
-            (out / folder).mkdir(parents=True, exist_ok=True)
-        page_path.unlink(missing_ok=True)
-    for name, rows in data.items():
-        write_atomically(out / "data" / f"{name}.csv", csv_text(rows))
+    """``data`` holds what ``csv_text`` takes, and ``figures`` what draws each; both by the name of the file."""
+    files = {f"data/{name}.csv": csv_text(rows).encode() for name, rows in data.items()}
     with paper_style():
         for name, draw in figures.items():
             figure = draw()
             if caveat:
                 figure.suptitle(f"{caveat}\n{figure.get_suptitle()}".strip(), fontsize=6, color="firebrick")
-            for file, content in figure_files(figure, name).items():
-                write_atomically(out / "figures" / file, content)
-    write_atomically(page_path, page)
+            files |= figure_files(figure, f"figures/{name}")
+    replace_output(page_path.parent, files | {page_path.name: page.encode()})
 
 
 def check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:
