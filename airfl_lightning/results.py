@@ -1,17 +1,40 @@
-"""Run folders as pandas tables. Nothing here imports torch."""
+"""Run folders as pandas tables, and functions that draw them. Nothing here imports torch."""
 
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.results.groups import Study, group_runs
-from airfl_lightning.experiments.results.runs import Run, read_runs
+from airfl_lightning.experiments.results.files import interval_cells, interval_columns
+from airfl_lightning.experiments.results.groups import Group, Study, read_study
+from airfl_lightning.experiments.results.runs import ACCURACY, EPSILON, ROUND, TO_TARGET, Run
 
-__all__ = ["load_metrics", "load_runs"]
+if TYPE_CHECKING:
+    from airfl_lightning.experiments.results.plots import plot_curves, plot_means, plot_parts, plot_rows
+
+__all__ = [
+    "load_curves",
+    "load_means",
+    "load_metrics",
+    "load_runs",
+    "plot_curves",
+    "plot_means",
+    "plot_parts",
+    "plot_rows",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """The plotting functions are imported when they are first used, since the tables need no matplotlib."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from airfl_lightning.experiments.results import plots
+
+    return getattr(plots, name)
 
 
 def load_runs(*folders: str | os.PathLike[str]) -> pd.DataFrame:
@@ -22,12 +45,13 @@ def load_runs(*folders: str | os.PathLike[str]) -> pd.DataFrame:
         differ only in their seed), ``seed``, ``rounds`` and ``note``. Then every key that decides the numbers, such
         as ``model.channel.rho``, with a list as JSON text. Then the results, such as ``val/accuracy``: as in
         ``summary.json``, and for any other column of ``metrics.csv`` the last value. They are what the run logged,
-        so check ``state`` before you average them.
+        so check ``state`` before you average them. The last column, ``warnings``, holds a list of texts.
     """
     numbered = _numbered_runs(_read(folders))
     heads = [_head(run, number) | {"rounds": run.rounds, "note": run.note} for number, run in numbered]
     parts = heads, [run.setting for _, run in numbered], [run.results for _, run in numbered]
     table = pd.concat([pd.DataFrame(part) for part in parts], axis=1)
+    table["warnings"] = [run.warnings for _, run in numbered]
     return table.astype(dict.fromkeys(("setting", "seed", "rounds"), "Int64"))
 
 
@@ -50,10 +74,71 @@ def load_metrics(*folders: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True) if tables else empty
 
 
-def _read(folders: tuple[str | os.PathLike[str], ...]) -> Study:
+def load_means(
+    *folders: str | os.PathLike[str], target_accuracy: float | None = None, overhead_s: float = 0.0
+) -> pd.DataFrame:
+    """A row for each setting, with means over its seeds by the rule of ``report``.
+
+    Args:
+        target_accuracy: From 0 to 1. It adds ``rounds_to_target``, ``time_s_to_target`` and ``energy_j_to_target``,
+            which are infinite if a seed never got there.
+        overhead_s: Seconds that are added to each round, for computing and the downlink.
+
+    Returns:
+        The columns ``setting``, ``label`` (its name), ``seeds``, and the keys in which the settings differ. Then for
+        each result its mean ``NAME``, the 95% interval ``NAME_low`` and ``NAME_high``, and ``NAME_failures``, the
+        number of seeds that diverged, missed the target or have not ended.
+    """
+    study, rows = _read(folders, target_accuracy, overhead_s), []
+    for group, row in _setting_heads(study).items():
+        for name in dict.fromkeys(name for run in group.runs for name in (run.metric, *run.results) if name):
+            _, _, *interval, failures = group.point(name, "", None)[:6]
+            row |= interval_cells(name, interval) | {f"{name}_failures": failures}
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def load_curves(
+    *folders: str | os.PathLike[str], column: str = ACCURACY, against: str = ROUND, overhead_s: float = 0.0
+) -> pd.DataFrame:
+    """The curves that ``report`` draws: for each setting, up to 200 rows of a column's mean over the seeds.
+
+    Args:
+        column: Of ``metrics.csv``. A divergence becomes a running mean.
+        against: ``round``, ``aircomp/time_s``, ``aircomp/energy_j`` or ``privacy/epsilon``. Each seed counts with the
+            last value that it had logged by then.
+        overhead_s: As for ``load_means``.
+
+    Returns:
+        The first columns of ``load_means``, then ``against``, and ``column`` with its ``_low`` and ``_high``.
+    """
+    if against not in (costs := (*TO_TARGET.values(), EPSILON)):
+        raise InputError(f"against = {against} is refused: it must be one of {', '.join(costs)}")
+    study = _read(folders, overhead_s=overhead_s)
+    if column not in (known := {name for run in study.runs for name in run.results}):
+        raise InputError(f"column = {column} is refused: no run has a value for it.{suggestion(column, known)}")
+    rows = [
+        head | {against: place} | interval_cells(column, interval)
+        for group, head in _setting_heads(study).items()
+        for curve in group.curves([column], against).values()
+        for place, *interval in curve.itertuples()
+    ]
+    return pd.DataFrame(rows, columns=["setting", "label", "seeds", *study.keys, against, *interval_columns(column)])
+
+
+def _setting_heads(study: Study) -> dict[Group, dict[str, Any]]:
+    return {
+        group: {"setting": group.number, "label": label, "seeds": len(group.ended)} | group.values_by_key(study.keys)
+        for group, label in zip(study.groups, study.describe_each(study.groups, study.keys), strict=True)
+    }
+
+
+def _read(
+    folders: tuple[str | os.PathLike[str], ...], target_accuracy: float | None = None, overhead_s: float = 0.0
+) -> Study:
     if not folders or not all(isinstance(folder, str | os.PathLike) and str(folder).strip() for folder in folders):
         raise InputError(f"folders = {list(folders)} is refused: give each folder's name as an argument of its own")
-    return group_runs(read_runs([Path(folder).expanduser() for folder in folders]))
+    return read_study([Path(folder).expanduser() for folder in folders], target_accuracy, overhead_s)
 
 
 def _numbered_runs(study: Study) -> list[tuple[int | None, Run]]:

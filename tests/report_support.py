@@ -88,7 +88,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
-        self._in_cell = tag == "td" or (self._in_cell and tag in ("br", "span", "code"))
+        self._in_cell = tag == "td" or (self._in_cell and tag in ("br", "wbr", "span", "code"))
         if tag == "tr":
             self.rows.append([])
         elif tag == "td":

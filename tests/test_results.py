@@ -1,13 +1,16 @@
 """`airfl_lightning.results`."""
 
+import math
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from report_support import RHO, write_run, write_seeds
+from matplotlib.figure import Figure
+from report_support import RHO, has_line, t_interval, write_run, write_seeds
 
-from airfl_lightning import InputError
+from airfl_lightning import InputError, results
 from airfl_lightning.results import load_metrics, load_runs
 
 
@@ -47,7 +50,46 @@ def test_what_is_no_folder_of_runs_is_refused(folders, cause):
 def test_the_tables_need_neither_torch_nor_matplotlib():
     write_run("a")
     program = (
-        "import sys; from airfl_lightning.results import *; "
+        "import sys; from airfl_lightning.results import load_metrics, load_runs; "
         "print(len(load_runs('runs')), len(load_metrics('runs')), {'torch', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True, timeout=120) == "1 4 set()\n"
+
+
+@pytest.fixture
+def axes():
+    return Figure().subplots()
+
+
+def test_means_follow_the_rule_of_the_report_and_are_drawn_into_the_given_axes(axes):
+    write_seeds("a", [0.6, 0.8], rho=0.5)
+    write_run("b0", 0, 0.9, rho=0.9)
+    write_run("b1", 1, 0.9, rho=0.9, status="diverged")
+    write_seeds("c", [0.3, 0.5], rho="Pilots")
+    means = results.load_means("runs", target_accuracy=0.7)
+    assert means["label"].tolist() == ["rho = 0.5", "rho = 0.9", "rho = Pilots"]
+    assert means["val/accuracy"].tolist() == pytest.approx([0.7, 0.5, 0.4])
+    assert means["rounds_to_target"].tolist() == [math.inf, 4, math.inf]
+    assert means["rounds_to_target_failures"].tolist() == [1, 1, 2]
+
+    assert results.plot_means(means, RHO, "val/accuracy", by=[], ax=axes) is axes
+    assert has_line(axes.figure, [0.5, 0.9], [0.7, 0.5])
+    assert has_line(axes.figure, [0, 1], [0.4, 0.4])
+    bars = np.array(axes.collections[0].get_segments())[..., 1]
+    assert bars[0] == pytest.approx(t_interval([0.6, 0.8])[1:])
+    assert [text.get_text() for text in axes.get_legend().texts] == ["Pilots", "seeds diverged or left out"]
+
+
+def test_rows_parts_and_curves_take_the_loaded_tables(axes):
+    write_seeds("a", [0.6, 0.8], rho=0.5)
+    write_seeds("b", [0.2, 0.2], rho=0.9)
+    means, curves = results.load_means("runs"), results.load_curves("runs")
+    results.plot_curves(curves, "round", "val/accuracy", ax=axes)
+    assert has_line(axes.figure, [1, 2, 3, 4], [0.175, 0.35, 0.525, 0.7])
+    rows = results.plot_rows(means, "label", "val/accuracy", by=[], ax=Figure().subplots())
+    assert has_line(rows.figure, [0.7, 0.2], [0, 1])
+    assert [text.get_text() for text in rows.get_yticklabels()] == ["rho = 0.5", "rho = 0.9"]
+    bars = results.plot_parts(means, "label", ["divergence/measured", "divergence/bound"], Figure().subplots()).patches
+    assert [(bar.get_x(), bar.get_width()) for bar in bars] == [(0, 2), (0, 2), (2, 4), (2, 4)]
+    with pytest.raises(InputError, match="Did you mean val/accuracy"):
+        results.plot_curves(curves, "round", "val/acuracy", ax=axes)

@@ -1,18 +1,24 @@
 """``report``: tables and figures that compare runs."""
 
+import argparse
 import sys
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from airfl_lightning.base.checks import Range
 from airfl_lightning.cli.flags import Parser
+from airfl_lightning.cli.looks import read_labels, read_style
 from airfl_lightning.errors import InputError
 
+_AIMS = {"rounds": "rounds_to_target", "seconds": "time_s_to_target", "joules": "energy_j_to_target"}
+_MAX_WARNINGS_SHOWN = 10
 
-def main(arguments: Sequence[str]) -> int:
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = Parser("report", "Compare runs: means over seeds, paired comparisons and figures, in one HTML page.")
     parser.add_argument("folders", nargs="+", metavar="DIR", help="a run folder, or a folder with runs below it")
-    parser.add_argument("--out", required=True, metavar="DIR", help="gets index.html, CSV files and figures/")
+    parser.add_argument("--out", required=True, metavar="DIR", help="gets index.html, CSV files, figures/ and tables/")
     parser.add_argument(
         "--metric",
         action="append",
@@ -21,7 +27,7 @@ def main(arguments: Sequence[str]) -> int:
         help="also tabulate, draw and compare this column of metrics.csv; may be repeated",
     )
     parser.add_argument(
-        "--target_accuracy", type=float, metavar="0.9", help="give the rounds and the energy to reach this accuracy"
+        "--target_accuracy", type=float, metavar="0.9", help="give the rounds, seconds and joules to this accuracy"
     )
     parser.add_argument(
         "--tune",
@@ -30,28 +36,59 @@ def main(arguments: Sequence[str]) -> int:
         metavar="KEY",
         help="compare settings at their own best value of this key, such as model.learning_rate",
     )
+    parser.add_argument("--tune_for", choices=list(_AIMS), help="what tuning for a target saves; default: rounds")
+    parser.add_argument(
+        "--overhead_s", type=float, default=0.0, metavar="0", help="add this to each round, for computing and downlink"
+    )
+    parser.add_argument("--labels", metavar="FILE.yaml", help="your own words for settings, keys and values")
+    parser.add_argument("--style", metavar="FILE.mplstyle", help="matplotlib's settings, over those of the figures")
+    parser.add_argument("--no_bands", action="store_true", help="draw curves without their intervals")
     given = parser.parse_intermixed_args(arguments)
     if not all(name.strip() for name in (*given.folders, given.out)):
         raise InputError("a folder's name is empty; write . for the working folder")
-    if given.target_accuracy is not None:
-        Range(0, 1, "90% is 0.9").check("target_accuracy", given.target_accuracy)
     if len(given.tune) > 1:
         raise InputError(f"tune = {', '.join(given.tune)} is refused: one key can be tuned")
+    if given.tune_for and not (given.tune and given.target_accuracy is not None):
+        raise InputError(f"tune_for = {given.tune_for} is refused: it needs both --tune and --target_accuracy")
+    return given
+
+
+def main(arguments: Sequence[str]) -> int:
+    given = _parse(arguments)
+    labels = read_labels(given.labels)
 
     # Imported here, so that --help does not wait for pandas and matplotlib.
     from airfl_lightning.experiments.report.output import PAGE_FILE, write_report
+    from airfl_lightning.experiments.report.quantities import list_quantities
+    from airfl_lightning.experiments.results.groups import read_study
     from airfl_lightning.experiments.results.labels import counted, tally, value_text
+    from airfl_lightning.experiments.results.tuning import tune
 
-    roots, out = [Path(name).expanduser() for name in given.folders], Path(given.out).expanduser()
-    study, choices = write_report(roots, out, given.metric, given.target_accuracy, *given.tune)
-    print(
-        f"{counted(len(study.runs), 'run')} of {counted(len(study.groups), 'setting')}: {tally(study.count_states())}."
-    )
-    for choice in (choice for choice in choices if choice.is_at_edge):
-        print(
-            f"warning: the best {choice.key} of setting {choice.best.number}, {value_text(choice.value)}, lies at the "
-            "edge of the grid. A wider grid may hold a better one.",
-            file=sys.stderr,
-        )
+    style, out = read_style(given.style), Path(given.out).expanduser()
+    roots = [Path(name).expanduser() for name in given.folders]
+    untuned = replace(read_study(roots, given.target_accuracy, given.overhead_s), labels=labels)
+    quantities = list_quantities(untuned, given.metric, given.target_accuracy)
+    aim = _AIMS[given.tune_for or "rounds"]
+    study, choices = tune(untuned, given.tune[0], aim) if given.tune else (untuned, [])
+    leaders = write_report(study, untuned, choices, quantities, out, style, has_bands=not given.no_bands)
+
+    def doubts() -> Iterator[str]:
+        for choice in choices:
+            best = f"the best {choice.key} of setting {choice.best.number}, {value_text(choice.value)},"
+            if choice.is_at_edge:
+                yield f"{best} lies at the edge of the grid. A wider grid may hold a better one."
+            if given.tune_for and choice.criterion != aim:
+                yield f"{best} was chosen by {choice.criterion}, since not all its runs have the {given.tune_for}."
+        kept = Counter(text for run in study.runs for text in run.warnings)
+        for text, count in kept.most_common(_MAX_WARNINGS_SHOWN):
+            yield f"in {counted(count, 'run')}: {text}"
+        if len(kept) > _MAX_WARNINGS_SHOWN:
+            yield f"the page has all {len(kept)} warnings of the runs."
+        yield from labels.unused()
+
+    states = tally(study.count_states())
+    print(f"{counted(len(study.runs), 'run')} of {counted(len(study.groups), 'setting')}: {states}.\n{leaders}", end="")
+    for doubt in doubts():
+        print(f"warning: {doubt}", file=sys.stderr)
     print(out / PAGE_FILE)
     return 0

@@ -9,8 +9,8 @@ import numpy as np
 
 from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.results.groups import Group, Study, partition, split
-from airfl_lightning.experiments.results.labels import ABSENT
-from airfl_lightning.experiments.results.runs import MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.labels import ABSENT, from_to, plus_minus
+from airfl_lightning.experiments.results.runs import MEASURED, TOTAL, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Interval
 from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDECIDED, Region, Sample
 
@@ -25,6 +25,10 @@ class Finding(NamedTuple):
     interval: Interval
     verdict: str
     is_median: bool
+
+    def text(self, quantity: Quantity) -> str:
+        interval, style = self.interval.scaled(quantity.scale), quantity.style and f"+{quantity.style}"
+        return from_to(interval) if quantity.is_ratio or self.is_median else plus_minus(interval, style)
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,15 @@ class Comparison:
 
 
 def compare_settings(study: Study, quantities: Sequence[Quantity]) -> list[Comparison]:
-    compared = []
-    for b, a, keys in _pairs(study):
-        seeds_of_b = {run.seed for run in b.ended}
-        if seeds := [run.seed for run in a.ended if run.seed in seeds_of_b]:
-            compared.append(_compare(a, b, keys, seeds, quantities))
-    return compared
+    compared = (_compare(a, b, keys, quantities) for b, a, keys in _pairs(study))
+    return [pair for pair in compared if pair.seeds]
+
+
+def race(study: Study, quantity: Quantity) -> tuple[list[Group], Finding | None]:
+    """The settings by their median, which a few misses leave standing, and the first against the second."""
+    known = [group for group in study.groups if not np.isnan(group.median(quantity.column))]
+    ranked = sorted(known, key=lambda group: group.median(quantity.column))
+    return ranked, _compare(ranked[0], ranked[1], (), [quantity]).findings.get(quantity) if ranked[1:] else None
 
 
 def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
@@ -73,16 +80,16 @@ def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
             yield first, second, shared
 
 
-def _compare(a: Group, b: Group, keys: tuple[str, ...], seeds: list, quantities: Sequence[Quantity]) -> Comparison:
+def _compare(a: Group, b: Group, keys: tuple[str, ...], quantities: Sequence[Quantity]) -> Comparison:
+    pairs = [(one, other) for one in a.ended for other in b.ended if one.seed == other.seed]
     # Which runs fail or end first depends on their results, so the rest are not a fair sample.
     is_selected = bool(a.left_out or b.left_out)
     caveats = ["a seed diverged"] if a.count("diverged") or b.count("diverged") else []
     caveats += ["a seed has not ended"] if is_selected else []
     findings = {}
-    for quantity in quantities:
-        scores = [group.by_seed(quantity.column) for group in (a, b)]
-        values = np.array([[by_seed[seed] for seed in seeds] for by_seed in scores])
-        is_zero = quantity.column == MEASURED and (values < ZERO_DIVERGENCE).any()
+    for quantity in quantities if pairs else ():
+        values = np.array([[run.score(quantity.column) for run in pair] for pair in pairs]).T
+        is_zero = quantity.column in (MEASURED, TOTAL) and (values < ZERO_DIVERGENCE).any()
         if is_zero or not (a.has(quantity.column) and b.has(quantity.column)):
             continue
         sample = Sample.ratios(*values) if quantity.is_ratio else Sample.differences(*values)
@@ -94,6 +101,6 @@ def _compare(a: Group, b: Group, keys: tuple[str, ...], seeds: list, quantities:
             caveats.append(f"{quantity.name} is a median")
         if outcome == UNDECIDED and sample.obstacle:
             caveats.append(sample.obstacle)
-    if unpaired := len({run.seed for run in a.runs + b.runs}) - len(seeds):
+    if unpaired := len({run.seed for run in a.runs + b.runs}) - len(pairs):
         caveats.append(f"{unpaired} unpaired")
-    return Comparison(a, b, keys, len(seeds), findings, "; ".join(dict.fromkeys(caveats)))
+    return Comparison(a, b, keys, len(pairs), findings, "; ".join(dict.fromkeys(caveats)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
@@ -40,23 +40,23 @@ def spread(groups: Sequence[Group], keys: Sequence[str]) -> tuple[list[str], dic
     return legend_keys, {f"-{number}" if parts[1:] else "": part for number, part in enumerate(parts, start=1)}
 
 
+def sample(groups: Sequence[Group], count: int) -> tuple[Sequence[Group], str]:
+    """At most ``count``, evenly spaced, and a caption's words on that."""
+    if len(groups) <= count:
+        return groups, ""
+    shown = [groups[step * (len(groups) - 1) // (count - 1)] for step in range(count)]
+    return shown, f" {count} of {len(groups)} settings are drawn; report on fewer runs for others."
+
+
 def with_flaws(label: str, group: Group) -> str:
     return f"{label} ({tally(group.flaws)})".strip() if group.flaws else label
 
 
-def seeds_text(groups: Iterable[Group]) -> str:
+def seeds_text(groups: Iterable[Group], has_intervals: bool = True) -> str:
     counts = sorted({len(group.ended) for group in groups} - {0})
     if not counts:
         return "No run has ended."
     if counts == [1]:
         return "One seed, so no intervals."
     seeds = counted(counts[0], "seed") if len(counts) == 1 else f"{counts[0]} to {counts[-1]} seeds"
-    return f"Means of {seeds}, with 95% intervals."
-
-
-def keep_within(axis: Any, low: float, high: float) -> None:
-    """An interval of few seeds can reach beyond what is possible; the axis does not follow it there."""
-    if axis.get_scale() == "linear":
-        start, end = getattr(axis.axes, f"get_{axis.axis_name}lim")()
-        margin = 0.03 * (min(end, high) - max(start, low))
-        axis.axes.set(**{f"{axis.axis_name}lim": (max(start, low - margin), min(end, high + margin))})
+    return f"Means of {seeds}{', with 95% intervals' if has_intervals else ''}."

@@ -1,25 +1,25 @@
 """Writing a report into a folder, where it replaces an earlier report and nothing else."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
 from airfl_lightning import __version__
-from airfl_lightning.experiments.report.comparisons import compare_settings
-from airfl_lightning.experiments.report.curves import by_round, divergence_by_round
+from airfl_lightning.experiments.report import curves, shares, trends
+from airfl_lightning.experiments.report.comparisons import compare_settings, race
 from airfl_lightning.experiments.report.drawing import Plot
-from airfl_lightning.experiments.report.quantities import Quantity, list_quantities
-from airfl_lightning.experiments.report.shares import error_budget, shares_of_bounds
+from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.report.tables import TABLE_FILES, format_tables
-from airfl_lightning.experiments.report.trends import against_key
 from airfl_lightning.experiments.results import labels, runs
 from airfl_lightning.experiments.results.figures import figure_files, paper_style
 from airfl_lightning.experiments.results.files import render
-from airfl_lightning.experiments.results.groups import Study, group_runs, partition
-from airfl_lightning.experiments.results.tuning import Choice, tune
+from airfl_lightning.experiments.results.groups import Study
+from airfl_lightning.experiments.results.tuning import Choice
 from airfl_lightning.runs.storage import refuse_files_as_folders, refuse_foreign_files, replace_output
 
 PAGE_FILE = "index.html"
@@ -27,69 +27,64 @@ _GENERATOR = "airfl report"
 
 
 def write_report(
-    roots: Sequence[Path],
+    study: Study,
+    untuned: Study,
+    choices: Sequence[Choice],
+    quantities: Sequence[Quantity],
     out: Path,
-    columns: Sequence[str] = (),
-    target_accuracy: float | None = None,
-    tuned_key: str | None = None,
-) -> tuple[Study, list[Choice]]:
-    """Compare the runs at or below ``roots``. Nothing is written until all of the report is ready."""
+    style: Mapping[str, Any],
+    has_bands: bool,
+) -> str:
+    """Nothing is written until all of the report is ready. Returns who reaches the target first, in sentences."""
     earlier = _earlier_files(out)
-    refuse_files_as_folders(out, "figures")
+    refuse_files_as_folders(out, "figures", "tables")
     refuse_foreign_files(out, [PAGE_FILE, *TABLE_FILES], earlier, "report")
-    untuned = group_runs(runs.read_runs(roots))
-    quantities = list_quantities(untuned.runs, columns, target_accuracy)
-    if target_accuracy is not None:
-        for run in (run for group in untuned.groups for run in group.ended):
-            run.measure_target(target_accuracy)
-    study, choices = (untuned, []) if tuned_key is None else tune(untuned, tuned_key)
     comparisons = compare_settings(study, quantities)
+    costs = [quantity for quantity in quantities if quantity.column in runs.TO_TARGET]
+    fill = partial(render, study=study, comparisons=comparisons, quantities=quantities, labels=labels, runs=runs)
+    leaders = fill("report/leaders.txt.jinja", races={quantity: race(study, quantity) for quantity in costs[1:]})
+
     tables = format_tables(study, quantities, comparisons, choices)
-    sections, figures = _draw(_plots(study, untuned, quantities))
-    page = render(
-        "report/index.html.jinja",
-        generator=_GENERATOR,
-        version=__version__,
-        study=study,
-        comparisons=partition(comparisons, lambda pair: pair.keys),
-        sections=sections,
-        figures=figures,
-        quantities=quantities,
-        choices=choices,
-        table_files=list(tables),
-        labels=labels,
-        runs=runs,
-    )
-    texts = {PAGE_FILE: page, **tables}
-    # A folder's name need not be valid Unicode.
-    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()} | figures
-    refuse_foreign_files(out, files, earlier, "report")
-    replace_output(out, files, earlier)  # the page first: it tells the next report which files are its own
-    return study, choices
-
-
-def _plots(study: Study, untuned: Study, quantities: Sequence[Quantity]) -> Iterator[tuple[str, Iterable[Plot]]]:
-    for quantity in quantities:
-        if quantity.column not in (runs.MEASURED, *runs.TO_TARGET):
-            yield "By round", by_round(study, quantity)
-    for key in study.keys:
-        yield f"By {key}", against_key(study, key, quantities)
-    for key in study.tuned_keys:
-        yield f"By {key}, on all seeds", against_key(untuned, key, quantities)
-    yield "Error budget", error_budget(study)
-    yield "Divergence and its bounds", chain(shares_of_bounds(study), divergence_by_round(study))
-
-
-def _draw(titled: Iterable[tuple[str, Iterable[Plot]]]) -> tuple[dict[str, dict[str, str]], dict[str, bytes]]:
-    """Each section's captions by the name of their figure, and the figures' files."""
+    for prefix, some in (("", [quantity for quantity in quantities if quantity not in costs]), ("target-", costs)):
+        for name, rows in (("settings", study.groups), ("comparisons", comparisons)):
+            if some and rows:
+                tables[f"tables/{prefix}{name}.tex"] = fill(f"report/{name}.tex.jinja", quantities=some)
     sections: dict[str, dict[str, str]] = {}
-    files: dict[str, bytes] = {}
-    plots = ((title, plot) for title, plots in titled for plot in plots)
-    with paper_style():
+    figures: dict[str, bytes] = {}
+    plots = ((title, plot) for title, some in _plots(study, untuned, quantities, has_bands) for plot in some)
+    with paper_style(style):
         for title, plot in tqdm(plots, desc="drawing", unit=" figures", delay=2, leave=False, disable=None):
             sections.setdefault(title, {})[plot.name] = plot.caption
-            files |= figure_files(plot.figure, f"figures/{plot.name}")
-    return sections, files
+            figures |= figure_files(plot.figure, f"figures/{plot.name}")
+    parts = {"choices": choices, "leaders": leaders, "sections": sections, "figures": figures, "tables": tables}
+    page = fill("report/index.html.jinja", generator=_GENERATOR, version=__version__, **parts)
+
+    # A folder's name need not be valid Unicode.
+    files = {name: text.encode(errors="backslashreplace") for name, text in {PAGE_FILE: page, **tables}.items()}
+    refuse_foreign_files(out, files | figures, earlier, "report")
+    replace_output(out, files | figures, earlier)  # the page first: it tells the next report which files are its own
+    return leaders
+
+
+def _plots(
+    study: Study, untuned: Study, quantities: Sequence[Quantity], has_bands: bool
+) -> Iterator[tuple[str, Iterable[Plot]]]:
+    for quantity in quantities:
+        if quantity.column not in (runs.MEASURED, *runs.TO_TARGET):
+            yield "By round", curves.against(study, quantity, runs.ROUND, has_bands)
+    for metric in (quantity for quantity in quantities if any(run.metric == quantity.column for run in study.runs)):
+        for cost, title in ((runs.TIME, "By time"), (runs.ENERGY, "By energy"), (runs.EPSILON, "By privacy")):
+            yield title, curves.against(study, metric, cost, has_bands)
+        yield "By privacy", trends.against_epsilon(study, metric)
+    costs = [quantity for quantity in quantities if quantity.column in runs.TO_TARGET]
+    yield "By setting", trends.against_key(study, trends.SETTING, costs if len(study.keys) > 1 else [])
+    for key in study.keys:
+        yield f"By {study.names.key(key, key)}", trends.against_key(study, key, quantities)
+    for key in study.tuned_keys:
+        yield f"By {study.names.key(key, key)}, on all seeds", trends.against_key(untuned, key, quantities)
+    yield "Clients", shares.by_distance(study)
+    yield "Error budget", shares.error_budget(study)
+    yield "Divergence and its bounds", chain(shares.shares_of_bounds(study), curves.divergences(study, has_bands))
 
 
 def _earlier_files(out: Path) -> set[str]:
@@ -100,8 +95,5 @@ def _earlier_files(out: Path) -> set[str]:
         return set()
     if f'<meta name="generator" content="{_GENERATOR}">' not in page:
         return set()
-    return {
-        PAGE_FILE,
-        *TABLE_FILES,
-        *re.findall(r'<a download href="(figures/[\w.-]+\.(?:pdf|png)|tuning\.csv)">', page),
-    }
+    listed = re.findall(r'<a download href="((?:figures/|tables/)[\w.-]+\.(?:pdf|png|tex)|tuning\.csv)">', page)
+    return {PAGE_FILE, *TABLE_FILES, *listed}

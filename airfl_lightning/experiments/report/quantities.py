@@ -3,14 +3,15 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
-from airfl_lightning.experiments.results.groups import Group
-from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, ENERGY_TO_TARGET, MEASURED, ROUNDS_TO_TARGET, Run
-from airfl_lightning.experiments.results.statistics import Point
+from airfl_lightning.experiments.results.groups import Group, Study
+from airfl_lightning.experiments.results.labels import number_text, plus_minus
+from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, EPSILON, MEASURED, TO_TARGET, TOTAL
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Quantity:
     title: str
     scale: float = 1
     style: str | None = None
-    limits: tuple[float, float] = (-math.inf, math.inf)
+    limits: tuple[float, float] = (0, math.inf)
     is_ratio: bool = False
 
     def among(self, groups: Sequence[Group]) -> list[Group]:
@@ -39,40 +40,49 @@ class Quantity:
         is_a_metric = any(run.metric == self.column for group in groups for run in group.runs)
         return [group for group in groups if group.has(self.column) or not is_a_metric]
 
-    def point(self, group: Group, label: str, x: Any) -> Point:
-        return group.point(self.column, label, x, self.scale)
+    def cell(self, group: Group) -> str:
+        """The mean with its interval or, where a seed missed the target, the median."""
+        if self.column in TO_TARGET and np.isinf(group.scores(self.column)).any():
+            return f"median {number_text(group.median(self.column))}"
+        return plus_minus(group.mean(self.column).scaled(self.scale), self.style)
 
 
-FINAL_ACCURACY = Quantity(ACCURACY, "accuracy", "accuracy (%)", "Final accuracy (%)", 100, ".2f", (0, 100))
-DIVERGENCE = Quantity(
-    MEASURED, "divergence", "divergence Δ²", "Mean divergence Δ²", limits=(0, math.inf), is_ratio=True
-)
+KNOWN = {
+    ACCURACY: Quantity(ACCURACY, "accuracy", "accuracy (%)", "Final accuracy (%)", 100, ".2f", (0, 100)),
+    MEASURED: Quantity(MEASURED, "divergence", "divergence Δ²", "Mean divergence Δ²", is_ratio=True),
+    TOTAL: Quantity(TOTAL, "divergence.total", "total divergence", "Mean total divergence", is_ratio=True),
+    EPSILON: Quantity(EPSILON, "epsilon", "privacy loss ε", "Final privacy loss ε", is_ratio=True),
+}
 
 
-def list_quantities(runs: Sequence[Run], columns: Sequence[str], target_accuracy: float | None) -> list[Quantity]:
-    """The tasks' metrics, the divergence, the way to the target, and the columns that were asked for."""
-    known = dict.fromkeys(name for run in runs if run.state in ENDED for name in run.results)
+def list_quantities(study: Study, columns: Sequence[str], target_accuracy: float | None) -> list[Quantity]:
+    """The tasks' metrics, the divergences, ε, the way to the target, and the columns that were asked for."""
+    known = dict.fromkeys(
+        name for run in study.runs if run.state in ENDED for name in run.results if name not in TO_TARGET
+    )
     for column in columns:
         if column not in known:
             raise InputError(
                 f"metric = {column} is refused: no run that has ended has a value for it.{suggestion(column, known)} "
                 f"They have {', '.join(known) or 'none'}."
             )
-    metrics = sorted({run.metric for run in runs if run.metric}) or [ACCURACY]
-    found = {column: _of_column(column) for column in (*metrics, MEASURED)}
+    metrics = sorted({run.metric for run in study.runs if run.metric}) or [ACCURACY]
+    found = [_of_column(column) for column in (*metrics, MEASURED, *(c for c in (TOTAL, EPSILON) if c in known))]
     if target_accuracy is not None:
         if ACCURACY not in (*metrics, *known):
             raise InputError(f"target_accuracy is refused: these runs have no accuracy, but {', '.join(metrics)}")
-        for column, word, unit in ((ROUNDS_TO_TARGET, "rounds", ""), (ENERGY_TO_TARGET, "energy", " (J)")):
+        for column, word, unit in zip(TO_TARGET, ("rounds", "time", "energy"), ("", " (s)", " (J)"), strict=True):
             name = f"{word} to {100 * target_accuracy:g}%{unit}"
-            title = name[0].upper() + name[1:]
-            found[column] = Quantity(column, f"{word}-to-target", name, title, limits=(0, math.inf), is_ratio=True)
-    return list((found | {column: _of_column(column) for column in columns if column not in found}).values())
+            found.append(Quantity(column, f"{word}-to-target", name, name[0].upper() + name[1:], is_ratio=True))
+    return [
+        replace(each, name=label, title=label) if (label := study.labels.get(each.column)) else each
+        for each in dict.fromkeys([*found, *map(_of_column, columns)])
+    ]
 
 
 def _of_column(column: str) -> Quantity:
-    if special := {ACCURACY: FINAL_ACCURACY, MEASURED: DIVERGENCE}.get(column):
-        return special
+    if column in KNOWN:
+        return KNOWN[column]
     # Any other character goes by its code, so that two columns never share a file.
     stem = re.sub(r"[^A-Za-z0-9_/]", lambda match: f"-{ord(match[0]):x}-", column).replace("/", ".")
-    return Quantity(column, stem if "/" in column else f"own.{stem}", column, column)
+    return Quantity(column, stem if "/" in column else f"own.{stem}", column, column, limits=(-math.inf, math.inf))

@@ -1,10 +1,10 @@
-"""Figures with a row for each setting: the divergence as a share of its bounds, and the shares of its causes."""
+"""Figures of shares: the divergence as a share of its bounds, the shares of its causes, and those of the clients."""
 
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from airfl_lightning.experiments.report.drawing import Plot, seeds_text
+from airfl_lightning.experiments.report.drawing import Plot, sample, seeds_text
 from airfl_lightning.experiments.results import figures, plots
 from airfl_lightning.experiments.results.groups import Group, Study
 from airfl_lightning.experiments.results.labels import DIVERGENCE_NAMES
@@ -12,6 +12,7 @@ from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET,
 from airfl_lightning.experiments.results.statistics import Point
 
 _NAMED_ROWS = 20
+_CLIENT_FIGURES = {"share": "client_round_shares", "energy": "client_energies_j", "epsilon": "client_epsilons"}
 
 
 def _row_names(study: Study, groups: Sequence[Group]) -> list[str]:
@@ -60,3 +61,25 @@ def error_budget(study: Study) -> Iterator[Plot]:
         "pilots the CSI error, and a lower threshold the misalignment. settings.csv has each part with its interval."
     )
     yield Plot("error-budget", figures.legend_below(figure), caption)
+
+
+def by_distance(study: Study) -> Iterator[Plot]:
+    for stem, name in _CLIENT_FIGURES.items():
+        having = {
+            g: [run.clients for run in g.ended if {name, "distances_m"} <= set(run.clients)] for g in study.groups
+        }
+        groups, remark = sample([group for group in having if having[group]], figures.MAX_SERIES)
+        points = [
+            point
+            for group, label in zip(groups, study.describe_each(groups, study.shown_keys), strict=True)
+            for clients in having[group]
+            for point in Point.line(label, clients["distances_m"], clients[name])
+        ]
+        if any(point.y != 1 for point in points):  # there is nothing to see if all clients are in all rounds
+            figure, ((axes,),) = figures.panels()
+            plots.plot_means(points, ax=axes, linestyle="", markersize=2.5, alpha=0.7)
+            if stem != "share" and all(point.y > 0 for point in points):
+                figures.log_if_wide(axes.yaxis, [point.y for point in points])
+            figures.set_titles(axes, study.names.title("distances_m"), study.names.title(name))
+            caption = f"A point for each client of each seed, over the whole run.{remark}"
+            yield Plot(f"client-{stem}-by-distance", figures.legend_below(figure), caption)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from airfl_lightning.experiments.report.comparisons import Comparison
-from airfl_lightning.experiments.report.quantities import DIVERGENCE, FINAL_ACCURACY, Quantity
+from airfl_lightning.experiments.report.quantities import KNOWN, Quantity
 from airfl_lightning.experiments.results import runs
 from airfl_lightning.experiments.results.files import csv_text, interval_cells, interval_columns
 from airfl_lightning.experiments.results.groups import Study
@@ -41,7 +41,7 @@ def _settings(study: Study, more: Sequence[str]) -> str:
         if group.has(ROUNDS_TO_TARGET):
             row |= {"reached_target": group.count_finite(ROUNDS_TO_TARGET)}
             row |= {f"{name}_median": group.median(name) for name in TO_TARGET}
-        rows.append(row)
+        rows.append(row | {"name": study.describe(group, study.shown_keys)})
     return csv_text(rows, ["setting", *study.shown_keys, "seeds", "left_out", *interval_columns(*RESULTS, *_RATIOS)])
 
 
@@ -56,14 +56,15 @@ def _comparisons(comparisons: Sequence[Comparison]) -> str:
         for quantity, (interval, verdict, _) in pair.findings.items():
             row |= zip(columns(quantity), (*interval, verdict), strict=True)
         rows.append(row | {"seeds": pair.seeds, "note": pair.caveat})
-    header = ["setting_a", "setting_b", "keys", "seeds", *columns(FINAL_ACCURACY), *columns(DIVERGENCE), "note"]
-    return csv_text(rows, header)
+    always = [*columns(KNOWN[runs.ACCURACY]), *columns(KNOWN[runs.MEASURED])]
+    return csv_text(rows, ["setting_a", "setting_b", "keys", "seeds", *always, "note"])
 
 
 def _runs(study: Study, more: Sequence[str]) -> str:
     return csv_text(
         {"run": run.name, "state": run.state, "setting": number, **_keys(run, study)}
         | {"seed": run.seed, "rounds": run.rounds, **_results(run, RESULTS), "note": run.note, **_results(run, more)}
+        | {"warnings": " ".join(run.warnings)}
         for number, run in study.numbered_runs()
     )
 

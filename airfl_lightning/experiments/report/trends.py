@@ -8,27 +8,39 @@ from statistics import fmean
 from typing import Any
 
 from airfl_lightning.base.keys import is_under
-from airfl_lightning.experiments.report.drawing import MAX_FIGURES, Plot, keep_within, seeds_text, spread, with_flaws
+from airfl_lightning.experiments.report.drawing import MAX_FIGURES, Plot, seeds_text, spread, with_flaws
 from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.results import figures, plots
 from airfl_lightning.experiments.results.groups import Group, Study, is_number, split, varying_keys
-from airfl_lightning.experiments.results.labels import ABSENT, DIVERGENCE_NAMES, THRESHOLD
-from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, MEASURED, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.labels import ABSENT, DIVERGENCE_NAMES, THRESHOLD, settings_text
+from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, EPSILON, MEASURED, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Point
+
+# In the place of a key, this gives each setting a row.
+SETTING = "setting"
 
 
 def against_key(study: Study, key: str, quantities: Sequence[Quantity]) -> Iterator[Plot]:
     for quantity in quantities:
         groups = quantity.among(study.groups)
         keys = [other for other in varying_keys(groups) if other in study.keys]
-        if key in keys and any(group.mean(quantity.column) for group in groups):
-            yield from _figures(replace(study, groups=groups, keys=keys), key, quantity)
+        if (key in keys or key == SETTING) and any(group.mean(quantity.column) for group in groups):
+            yield from _figures(replace(study, groups=groups, keys=keys), key, quantity, key)
 
 
-def _figures(study: Study, key: str, quantity: Quantity) -> Iterator[Plot]:
+def against_epsilon(study: Study, quantity: Quantity) -> Iterator[Plot]:
+    """Lines run along the key with the most numbers, such as the power."""
+    groups = quantity.among(study.groups)
+    if sum(bool(group.mean(EPSILON)) for group in groups) > 1:
+        counts = {key: len({g.value(key) for g in groups if is_number(g.value(key))}) for key in (EPSILON, *study.keys)}
+        yield from _figures(replace(study, groups=groups), max(counts, key=counts.__getitem__), quantity, EPSILON)
+
+
+def _figures(study: Study, key: str, quantity: Quantity, x: str) -> Iterator[Plot]:
+    """Lines along ``key``. Their points lie at its values, or at those of the result ``x``."""
     named = [other for other in study.keys if not any(is_number(group.value(other)) for group in study.groups)]
     # A scheme's threshold is a part of its name: as a series, it would split off the schemes that have none.
-    row_keys = [other for other in study.keys if is_under(other, key)] if key in named else []
+    row_keys = [other for other in study.shown_keys if key == SETTING or (key in named and is_under(other, key))]
     others = [other for other in study.keys if other not in (key, *row_keys)]
     legend_keys, parts = spread(study.groups, others)
     title_keys = [other for other in others if other not in legend_keys]
@@ -42,59 +54,57 @@ def _figures(study: Study, key: str, quantity: Quantity) -> Iterator[Plot]:
     for suffix, groups in parts.items():
         figure, ((axes,),) = figures.panels(title=study.describe(groups[0], title_keys))
         labels = study.describe_each(groups, legend_keys)
-        points = [quantity.point(group, label, None) for group, label in zip(groups, labels, strict=True)]
+        points = [g.point(quantity.column, text, None, quantity.scale) for g, text in zip(groups, labels, strict=True)]
         means = [point.y for point in points if ZERO_DIVERGENCE <= point.y < math.inf] if quantity.is_ratio else []
         if figures.is_wide(means):
             points = [Point(point.label, None, math.nan) if point.y < ZERO_DIVERGENCE else point for point in points]
-        notes = [seeds_text(groups), _undrawn(groups, points)]
+        notes = [seeds_text(groups), _undrawn(study, groups, points, key)]
         if row_keys:
             rows = study.names.describe_each((group.values_by_key(row_keys) for group in groups), unnamed=key)
             plots.plot_rows([point._replace(x=row) for point, row in zip(points, rows, strict=True)], ax=axes)
             figures.fit_rows(figure, len(set(labels)))
+            figures.set_titles(axes, quantity.title, "" if key == SETTING else study.names.key(key))
         else:
-            points = [_placed(study, *pair, key, legend_keys) for pair in zip(groups, points, strict=True)]
+            points = [_placed(study, *pair, [*legend_keys, key], x) for pair in zip(groups, points, strict=True)]
             points = _with_bounds(groups, points) if quantity.column == MEASURED and is_grid else points
-            points = _name_the_fixed(points, study.names.key(key))
+            if any(point.label for point in points):  # beside a rule or a level, the line needs a label too
+                label = f"by {study.names.key(key)}" if x == EPSILON else f"fixed {study.names.key(key)}"
+                points = [point._replace(label=point.label or label) for point in points]
             look: dict[str, Any] = {} if is_grid else {"linestyle": "", "markersize": 2.5}
             plots.plot_means(points, ax=axes, **look)
-            figures.scale_to_key(axes, [point.x for point in points if point.x is not None], key)
-            notes += ["Series are nudged apart sideways." * (is_grid and len(set(labels)) > 1)]
-            notes += ["A rule is drawn at its mean threshold, with the range over seeds." * _has_range(points)]
-        key_axis, result_axis = (axes.yaxis, axes.xaxis) if row_keys else (axes.xaxis, axes.yaxis)
-        key_axis.set_label_text(figures.plain_text(study.names.key(key) if row_keys else study.names.title(key)))
-        result_axis.set_label_text(figures.plain_text(quantity.title))
-        figures.log_if_wide(result_axis, means)
-        keep_within(result_axis, *quantity.limits)
-        notes += [f"The points also differ in {', '.join(hidden)}." if hidden else ""]
-        name = f"{quantity.stem}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', key)}{suffix}"
+            figures.scale_to_key(axes, [point.x for point in points if point.x is not None], x)
+            figures.set_titles(axes, study.names.title(x), quantity.title)
+            if is_grid and len(set(labels)) > 1:
+                notes.append("Series are nudged apart sideways.")
+            if any(point.x_low < point.x_high for point in points):
+                notes.append(f"A bar across a point is the range of its {x.replace(THRESHOLD, 'γ')} over seeds.")
+        figures.log_if_wide(axes.xaxis if row_keys else axes.yaxis, means)
+        figures.keep_within(axes.xaxis if row_keys else axes.yaxis, *quantity.limits)
+        notes += [f"The points also differ in {', '.join(hidden)}."] if hidden else []
+        name = f"{quantity.stem}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', x.replace('/', '.'))}{suffix}"
         yield Plot(name, figures.legend_below(figure), " ".join(filter(None, notes)))
 
 
-def _undrawn(groups: Sequence[Group], points: Sequence[Point]) -> str:
-    numbers = [str(g.number) for g, p in zip(groups, points, strict=True) if math.isnan(p.y) and not p.y_failures]
-    listed = ", ".join(numbers[:8]) + ("…" if numbers[8:] else "")
-    return f"Not drawn, having no value, or zero on a logarithmic axis: setting {listed}." if numbers else ""
+def _undrawn(study: Study, groups: Sequence[Group], points: Sequence[Point], key: str) -> str:
+    is_tuned = len({group.number for group in study.groups}) < len(study.groups)  # its values share one number
+    names = [
+        f"{group.number} at {study.names.value(group.value(key))}" if is_tuned else group.number
+        for group, point in zip(groups, points, strict=True)
+        if math.isnan(point.y) and not point.y_failures
+    ]
+    return f"Not drawn, having no value, or zero on a logarithmic axis: {settings_text(names)}." if names else ""
 
 
-def _has_range(points: Sequence[Point]) -> bool:
-    return any(not math.isnan(point.x_low) for point in points)
-
-
-def _placed(study: Study, group: Group, point: Point, key: str, legend_keys: Sequence[str]) -> Point:
-    """A rule is a point at the thresholds that it chose. Any other value without a number is a level line."""
-    if is_number(value := group.value(key)):
-        return point._replace(x=value)
-    label = study.describe(group, [*legend_keys, key])
-    chosen = [run.results["threshold"] for run in group.ended or group.runs if "threshold" in run.results]
-    if key == THRESHOLD and value is not ABSENT and chosen:
-        return point._replace(label=label, x=fmean(chosen), x_low=min(chosen), x_high=max(chosen))
-    return point._replace(label=with_flaws(label, group))
-
-
-def _name_the_fixed(points: list[Point], name: str) -> list[Point]:
-    """Beside a rule or a level, the line of the numbers needs a label too."""
-    has_legend = any(point.label for point in points)
-    return [point._replace(label=point.label or f"fixed {name}") for point in points] if has_legend else points
+def _placed(study: Study, group: Group, point: Point, keys: Sequence[str], x: str) -> Point:
+    """A result lies at its mean, and so does the threshold that a rule chose. What has no number is a level line."""
+    if is_number(group.value(x)):
+        return point._replace(x=group.value(x))
+    label = study.describe(group, keys)
+    result = "threshold" if x == THRESHOLD and group.value(x) is not ABSENT else x
+    if values := [run.results[result] for run in group.ended or group.runs if result in run.results]:
+        label = point.label if x == EPSILON else label
+        return point._replace(label=label, x=fmean(values), x_low=min(values), x_high=max(values))
+    return point._replace(label=with_flaws(label, group) + (" (no guarantee)" if x == EPSILON else ""))
 
 
 def _with_bounds(groups: Sequence[Group], points: list[Point]) -> list[Point]:

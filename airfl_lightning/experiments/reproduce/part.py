@@ -41,12 +41,12 @@ class Runner:
         }
 
     def tune(
-        self, settings: Mapping[Any, Flags], rates: Sequence[float], seeds: range, target: float
+        self, settings: Mapping[Any, Flags], rates: Sequence[float], seeds: range, target: float, aim: str
     ) -> dict[Any, Choice]:
-        """One sweep that chooses each setting's learning rate. Take the results from other seeds."""
+        """One sweep that chooses each setting's learning rate by the result ``aim``. Score it on other seeds."""
         grid = {(name, rate): ({**flags, RATE: rate}, seeds) for name, flags in settings.items() for rate in rates}
         groups = self.run(grid, target)
-        return {name: Choice(RATE, [groups[name, rate] for rate in rates]) for name in settings}
+        return {name: Choice(RATE, [groups[name, rate] for rate in rates], aim) for name in settings}
 
     def _expand(self, flags: Flags, seeds: range) -> list[Trial]:
         fixed = {key: {"value": value} for key, value in flags.items()}

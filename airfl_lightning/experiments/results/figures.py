@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -19,9 +19,9 @@ MAX_SERIES = 8
 MAX_NAMED_ROWS = 30
 
 
-def paper_style() -> AbstractContextManager[None]:
+def paper_style(changes: Mapping[str, Any] | None = None) -> AbstractContextManager[None]:
     """Build and save figures inside this. It ignores the user's matplotlibrc, and restores it afterwards."""
-    return matplotlib.style.context(["default", "airfl_lightning.paper"])
+    return matplotlib.style.context(["default", "airfl_lightning.paper", dict(changes or {})])
 
 
 def series_style(index: int) -> dict[str, Any]:
@@ -48,6 +48,10 @@ def panels(rows: int = 1, columns: int = 1, title: str = "", **sharing: Any) -> 
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
+def set_titles(axes: Axes, x_title: str, y_title: str) -> None:
+    axes.set(xlabel=plain_text(x_title), ylabel=plain_text(y_title, axes.figure.bbox.height / axes.figure.dpi))
+
+
 def _make_room(figure: Figure, artist: Any) -> None:
     figure.set_figheight(figure.get_figheight() + artist.get_window_extent().height / figure.dpi)
 
@@ -69,6 +73,14 @@ def log_if_wide(axis: Any, values: Sequence[float]) -> None:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
         if max(values) < 300 * min(value for value in values if value > 0):  # too few powers of ten to read by
             axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
+
+
+def keep_within(axis: Any, low: float, high: float) -> None:
+    """An interval of few seeds can reach beyond what is possible; the axis does not follow it there."""
+    if axis.get_scale() == "linear":
+        start, end = getattr(axis.axes, f"get_{axis.axis_name}lim")()
+        margin = 0.03 * (min(end, high) - max(start, low))
+        axis.axes.set(**{f"{axis.axis_name}lim": (max(start, low - margin), min(end, high + margin))})
 
 
 def scale_to_key(axes: Axes, values: Iterable[float], key: str = "") -> None:

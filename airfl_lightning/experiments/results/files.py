@@ -1,20 +1,46 @@
 """Tables and pages as text."""
 
 import base64
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jinja2
 import pandas as pd
 
-from airfl_lightning.experiments.results.statistics import Interval
+from airfl_lightning.runs.metrics import as_inert_text
+
+_LATEX = {special: "\\" + special for special in "&%$#_{}"} | {
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", '"': r"\texttt{\char34}"},
+    **{"<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "−": "$-$", "∞": r"$\infty$", "′": "$'$", "\n": " "},
+    **{"≤": r"$\leq$", "≥": r"$\geq$", "[": "{[}", "*": "{*}", "-": "-{}", "`": r"\textasciigrave{}"},
+}
+# LaTeX reads accented letters by itself, but no Greek ones. Those that look like Latin ones have no command.
+for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":
+    name = unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA").replace("EPSILON", "VAREPSILON")
+    _LATEX[letter] = f"$\\{name.title() if letter.isupper() else name.lower()}$"
+
+
+def latex_text(text: object) -> str:
+    return "".join(_LATEX.get(character, character) for character in str(text))
+
+
+def latex_numbers(text: str) -> str:
+    r"""Our own cells, with real minus signs and powers of ten.
+
+    >>> print(latex_numbers("-1.5e-05 ± 2e+07"))
+    $-$1.5$\times10^{-5}$ $\pm$ 2$\times10^{7}$
+    """
+    text = re.sub(r"(?<=\d)e\+?(?:(-)\{})?0*(\d+)", r"$\\times10^{\1\2}$", latex_text(text))
+    return text.replace("-{}", "$-$")
 
 
 def interval_columns(*names: str) -> list[str]:
     return [name + end for name in names for end in ("", "_low", "_high")]
 
 
-def interval_cells(name: str, interval: Interval) -> dict[str, float]:
+def interval_cells(name: str, interval: Iterable[float]) -> dict[str, float]:
     return dict(zip(interval_columns(name), interval, strict=True))
 
 
@@ -25,14 +51,9 @@ def csv_text(rows: Iterable[Mapping[str, Any]] | pd.DataFrame, columns: Sequence
     ['seeds,run,mean', "3,'=1+1,", ',,0.1']
     """
     records = rows.to_dict("records") if isinstance(rows, pd.DataFrame) else rows
-    table = pd.DataFrame([{name: _as_text(cell) for name, cell in row.items()} for row in records], dtype=object)
+    table = pd.DataFrame([{name: as_inert_text(cell) for name, cell in row.items()} for row in records], dtype=object)
     table = table.reindex(columns=list(dict.fromkeys([*columns, *table])))
-    return table.rename(columns=_as_text).to_csv(index=False, lineterminator="\r\n")
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    return table.rename(columns=as_inert_text).to_csv(index=False, lineterminator="\r\n")
 
 
 def render(template: str, **names: Any) -> str:
@@ -46,4 +67,5 @@ def render(template: str, **names: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.filters |= {"latex": latex_text, "latex_numbers": latex_numbers}
     return environment.get_template(template).render(**names)

@@ -2,15 +2,28 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from airfl_lightning.base.checks import Range
 from airfl_lightning.experiments.results.labels import ABSENT, SCHEME, Names
-from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, ENDED, MEASURED, STATES, TO_TARGET, Run
+from airfl_lightning.experiments.results.runs import (
+    BOUND,
+    BOUND_PAPER,
+    ENDED,
+    MEASURED,
+    ROUND,
+    STATES,
+    TIME,
+    TO_TARGET,
+    Run,
+    read_runs,
+)
 from airfl_lightning.experiments.results.statistics import Interval, Point, mean_interval
 
 _CURVE_POINTS = 200
@@ -56,9 +69,6 @@ class Group:
     def has(self, name: str) -> bool:
         return any(name in run.results or name == run.metric for run in self.runs)
 
-    def by_seed(self, name: str) -> dict[Any, float]:
-        return {run.seed: run.score(name) for run in self.ended}
-
     def scores(self, name: str) -> np.ndarray:
         return np.array([run.score(name) for run in self.ended], dtype=float)
 
@@ -83,34 +93,35 @@ class Group:
         """The measured divergence ÷ each seed's own bound. The bound is on a mean, so this mean is arithmetic."""
         return mean_interval([run.score(MEASURED) / (run.score(bound) or math.nan) for run in self.ended])
 
-    def curve(self, name: str) -> pd.DataFrame:
-        """The mean, low and high at evenly spaced rounds that end with the last. A divergence is a running mean.
+    def curves(self, names: Sequence[str], against: str = ROUND) -> dict[str, pd.DataFrame]:
+        """Each column's mean, low and high against a cumulative one, such as the time. A divergence is a running mean.
 
-        A run that ended before the others stays in the mean, at its final score.
+        A run counts with the last value that it had logged by then. So one that has ended stays in the mean, at its
+        final score. A column without a mean has no curve.
         """
-        return self.curves([name])[name]
+        if not (scored := [name for name in names if self.mean(name)]):
+            return {}
+        tables = [run.read_rounds(logged_nan=math.inf) for run in self.ended]
+        tables = [table.assign(round=table.index).reindex(columns=list({against, *scored})) for table in tables]
+        return {name: self._curve(name, against, [t[np.isfinite(t[against])] for t in tables]) for name in scored}
 
-    def curves(self, names: Sequence[str]) -> dict[str, pd.DataFrame]:
-        """The ``curve`` of each name, from one reading of each run's file."""
-        scored = [name for name in names if self.mean(name)]
-        tables = [run.read_rounds(logged_nan=math.inf).reindex(columns=scored) for run in self.ended] if scored else []
-        empty = pd.DataFrame(columns=Interval._fields, dtype=float)
-        return {name: self._curve(name, tables) if name in scored else empty for name in names}
-
-    def _curve(self, name: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        logged = [table[name].dropna() for table in tables]
-        ends = [run.rounds or 0 for run in self.ended if run.state == "diverged"]
-        rounds = np.unique(np.concatenate([*(curve.index for curve in logged), sorted(ends)[-1:]]).astype(int))
-        rounds = rounds[:: -max(1, math.ceil(len(rounds) / _CURVE_POINTS))][::-1]
-        table = np.empty((len(rounds), len(logged)))
-        for column, run, curve in zip(table.T, self.ended, logged, strict=True):
-            values = curve.to_numpy(float)
+    def _curve(self, name: str, against: str, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        logged = [table.dropna(subset=name) for table in tables]
+        ends = {
+            run: run.rounds or 0 if against == ROUND else max(table[against], default=0)
+            for run, table in zip(self.ended, tables, strict=True)
+            if run.state == "diverged"
+        }
+        places = np.unique(np.concatenate([*(table[against] for table in logged), sorted(ends.values())[-1:]]))
+        places = places[:: -max(1, math.ceil(len(places) / _CURVE_POINTS))][::-1]
+        scores = np.empty((len(places), len(logged)))
+        for column, run, table in zip(scores.T, self.ended, logged, strict=True):
+            values = table[name].to_numpy(float)
             if name.startswith("divergence/"):
                 values = values.cumsum() / np.arange(1, len(values) + 1)
-            column[:] = np.append(math.nan, values)[np.searchsorted(curve.index, rounds, side="right")]
-            if run.state == "diverged":
-                column[rounds >= run.rounds] = run.score(name)
-        return pd.DataFrame(np.column_stack(mean_interval(table)), rounds, Interval._fields)
+            column[:] = np.append(math.nan, values)[np.searchsorted(table[against], places, side="right")]
+            column[places >= ends.get(run, math.inf)] = run.score(name)
+        return pd.DataFrame(np.column_stack(mean_interval(scores)), places, Interval._fields).dropna(subset="mean")
 
 
 @dataclass(frozen=True)
@@ -119,12 +130,14 @@ class Study:
 
     Attributes:
         tuned_keys: These are not among ``keys``: each group has them at its own best value.
+        labels: The user's own words for keys, values and settings.
     """
 
     runs: list[Run]
     groups: list[Group]
     keys: list[str]
     tuned_keys: tuple[str, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def shown_keys(self) -> list[str]:
@@ -132,7 +145,7 @@ class Study:
 
     @property
     def names(self) -> Names:
-        return Names(self.shown_keys)
+        return Names(self.shown_keys, self.labels)
 
     @property
     def bounded(self) -> list[Group]:
@@ -147,12 +160,6 @@ class Study:
     def shared_keys(self) -> dict[str, Any]:
         found = {key: value for group in self.groups for key, value in group.runs[0].setting.items()}
         return {key: value for key, value in sorted(found.items()) if key not in self.shown_keys and value is not None}
-
-    def empty_bounds(self) -> dict[str, list[int]]:
-        """The numbers of the settings whose runs log no bound, by the reason that they give."""
-        groups = [group for group in self.groups if "bound" in group.runs[0].empty_claims]
-        parts = partition(groups, lambda group: group.runs[0].empty_claims["bound"])
-        return {part[0].runs[0].empty_claims["bound"]: [group.number for group in part] for part in parts}
 
     def count_states(self) -> dict[str, int]:
         counts = Counter(run.state for run in self.runs)
@@ -195,6 +202,21 @@ def group_runs(runs: list[Run]) -> Study:
     for number, group in enumerate(groups, start=1):
         group.number = number
     return Study(runs, groups, keys)
+
+
+def read_study(roots: Sequence[Path], target_accuracy: float | None = None, overhead_s: float = 0.0) -> Study:
+    """The runs at or below the roots, with what the target took them if each round lasts ``overhead_s`` longer."""
+    Range(0, 1e6, "it is in seconds").check("overhead_s", overhead_s)
+    if target_accuracy is not None:
+        Range(0, 1, "90% is 0.9").check("target_accuracy", target_accuracy)
+    study = group_runs(read_runs(roots))
+    for run in study.runs:
+        run.overhead_s = overhead_s
+        if TIME in run.results:
+            run.results[TIME] += overhead_s * (run.rounds or 0)
+        if target_accuracy is not None and run.state in ENDED:
+            run.measure_target(target_accuracy)
+    return study
 
 
 def _identity(run: Run) -> Hashable:

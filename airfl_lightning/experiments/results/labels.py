@@ -1,22 +1,35 @@
 """Keys, values and intervals in words."""
 
+import json
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET, EXPECTED, MEASURED
+from airfl_lightning.base.keys import flatten
+from airfl_lightning.experiments.results import runs
 from airfl_lightning.experiments.results.statistics import Interval
 
 SCHEME, THRESHOLD = "model.scheme", "model.scheme.threshold"
 # The value of a key that a setting does not have, such as the threshold of FullPower.
 ABSENT: Any = ...
 
-DIVERGENCE_NAMES = {MEASURED: "measured", EXPECTED: "expected", BOUND: "bound", BOUND_PAPER: "paper's bound"}
-BUDGET_NAMES = dict(zip(BUDGET, ("misalignment", "CSI error", "noise"), strict=True))
+DIVERGENCE_NAMES = dict(
+    zip((*runs.DIVERGENCES, runs.TOTAL), ("measured", "expected", "bound", "paper's bound", "total"), strict=True)
+)
+BUDGET_NAMES = dict(zip(runs.BUDGET, ("misalignment", "CSI error", "noise"), strict=True))
 _AXIS_TITLES = BUDGET_NAMES | {
-    **dict.fromkeys(("x", "y", "label"), ""),
+    runs.ACCURACY: "Accuracy (%)",
+    runs.TOTAL: "Total divergence",
+    runs.ROUND: "Round",
+    runs.TIME: "Time (s)",
+    runs.ENERGY: "Energy of all clients (J)",
+    runs.EPSILON: "Privacy loss ε of the worst client",
+    "distances_m": "Distance (m)",
+    "client_round_shares": "Share of the rounds",
+    "client_energies_j": "Energy of the client (J)",
+    "client_epsilons": "Privacy loss ε of the client",
     THRESHOLD: "Truncation threshold γ",
     "model.channel.rho": "Correlation of channel and estimate ρ",
     "model.channel.noise_dbm": "Noise power σ² (dBm)",
@@ -39,7 +52,8 @@ _AXIS_TITLES = BUDGET_NAMES | {
     "trainer.max_steps": "Rounds",
 }
 # Their values are names that say what they are.
-_SELF_EXPLAINING = (SCHEME, "model.channel.fading", "model.network", "model.task", "data.partition", "data.dataset")
+_SELF_EXPLAINING = {SCHEME, "model.channel.fading", "model.network", "model.task", "data.partition", "data.dataset"}
+_SELF_EXPLAINING |= {"model.selection", "model.transforms"}
 
 
 def value_text(value: object) -> str:
@@ -50,31 +64,52 @@ def value_text(value: object) -> str:
     if isinstance(value, str) and re.fullmatch(r"\[([-+.e\d]+, ){6,}[-+.e\d]+]", value):  # such as a ρ for each client
         entries = value[1:-1].split(", ")
         return f"[{entries[0]}, {entries[1]}, …, {entries[-1]}] ({len(entries)} values)"
+    if isinstance(value, str) and value.startswith('[{"class_path"'):  # such as a chain of transforms
+        return " + ".join(map(_class_text, json.loads(value)))
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _class_text(entry: Any) -> str:
+    """Such as ``TopK(share=0.01)``."""
+    flat = flatten({"": entry})
+    name, arguments = flat.pop("", ""), ", ".join(f"{key[1:]}={value_text(value)}" for key, value in flat.items())
+    return f"{name}({arguments})" if arguments else str(name)
+
+
 class Names:
-    """What to call keys, values and settings. Among ``keys``, each goes by its last part unless another shares it."""
+    """What to call keys, values and settings. Among ``keys``, each goes by its last part unless another shares it.
 
-    def __init__(self, keys: Iterable[str] = ()) -> None:
-        self._ends = Counter(key.rpartition(".")[2] for key in keys)
+    ``labels`` are the user's own words, by the text that they replace.
+    """
 
-    def key(self, key: str) -> str:
+    def __init__(self, keys: Iterable[str] = (), labels: Mapping[str, str] | None = None) -> None:
+        self._ends, self._labels = Counter(key.rpartition(".")[2] for key in keys), {} if labels is None else labels
+
+    def _short(self, key: str) -> str:
         return end if self._ends[end := key.rpartition(".")[2]] == 1 else key
+
+    def key(self, key: str, default: str | None = None) -> str:
+        return self._labels.get(key) or self._labels.get(self._short(key)) or default or self._short(key)
 
     def title(self, key: str) -> str:
         """For an axis."""
-        return _AXIS_TITLES.get(key, key)
+        return self.key(key, _AXIS_TITLES.get(key, key))
 
     def value(self, value: object) -> str:
-        return value_text(value)
+        return self._labels.get(value_text(value), value_text(value))
 
     def describe(self, values: Mapping[str, Any], unnamed: str = "label") -> str:
         """Such as ``TruncatedInversion, rho = 0.9``. The value of the key ``unnamed`` stands alone too."""
-        return ", ".join(
-            self.value(value) if key in (*_SELF_EXPLAINING, unnamed) else f"{self.key(key)} = {self.value(value)}"
-            for key, value in values.items()
-        )
+        plain, parts = [], []
+        for key, value in values.items():
+            form = "{1}" if key == unnamed or (key in _SELF_EXPLAINING and value not in (None, "[]")) else "{0} = {1}"
+            plain.append(form.format(self._short(key), value_text(value)))
+            parts.append(self._labels.get(plain[-1], form.format(self.key(key), self.value(value))))
+        for count in range(len(plain), 1, -1):  # a setting keeps its label when a tuned key follows its name
+            if label := self._labels.get(", ".join(plain[:count])):
+                parts[:count] = [label]
+                break
+        return ", ".join(filter(None, parts))
 
     def describe_each(self, settings: Iterable[Mapping[str, Any]], unnamed: str = "label") -> list[str]:
         """Settings that differ and would read the same get a number, so that no figure joins them."""
@@ -89,6 +124,12 @@ class Names:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def settings_text(names: Iterable[object]) -> str:
+    """Such as ``settings 2, 5``, with each named once."""
+    texts = list(dict.fromkeys(map(str, names)))
+    return f"setting{'s' if texts[1:] else ''} {', '.join(texts[:12])}{', …' if texts[12:] else ''}"
 
 
 def tally(states: Mapping[str, int]) -> str:

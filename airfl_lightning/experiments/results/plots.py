@@ -17,7 +17,7 @@ from matplotlib.transforms import ScaledTranslation
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.figures import MAX_NAMED_ROWS, legend_entries, plain_text, series_style
-from airfl_lightning.experiments.results.labels import Names
+from airfl_lightning.experiments.results.labels import Names, value_text
 from airfl_lightning.experiments.results.statistics import Point
 
 Table: TypeAlias = pd.DataFrame | Sequence[Point]
@@ -56,7 +56,7 @@ def plot_means(
     table["x"], lines = pd.to_numeric(table["x"], errors="coerce"), []
     for index, (look, rows) in enumerate(_series(ax, table, style)):
         for level in rows[rows["x"].isna() & _is_drawn(rows)].itertuples():
-            _draw_level(ax, level, look | {"linestyle": look["linestyle"] or ":"}, 0.01 + 0.012 * (index % 8))
+            _draw_level(ax, level, look | {"linestyle": series_style(index)["linestyle"]}, 0.01 + 0.012 * (index % 8))
         points, before = rows[rows["x"].notna()].sort_values("x"), set(ax.get_children())
         _draw_points(ax, points, look if len(points) > 1 else look | {"linestyle": ""})
         if len(points) > 1 and look["linestyle"] and points["y_low"].notna().any():
@@ -85,14 +85,13 @@ def plot_rows(
 
 def plot_parts(results: Table, x: str, parts: Sequence[str], ax: Axes | None = None) -> Axes:
     """A bar for each row, named by the column ``x``, in which the columns ``parts`` lie end to end."""
-    start = 0.0
+    (ax, table), start = _prepare(results, x, parts[0], (), ax), 0.0
     for index, part in enumerate(parts):
-        ax, table = _prepare(results, x, part, (), ax)
+        table = _prepare(results, x, part, (), ax)[1]
         look = {"color": series_style(index)["color"], "hatch": _HATCHES[index % 4], "edgecolor": "white"}
         label = plain_text(Names().title(part))
         ax.barh(_name_rows(ax, table["x"]), table["y"], 0.7, start, label=label, linewidth=0, **look)
         start = start + table["y"]
-    assert ax is not None
     ax.set_xlabel("")
     ax.grid(visible=False, axis="y")
     return _with_legend(ax)
@@ -109,10 +108,12 @@ def _prepare(results: Table, x: str, y: str, by: By, ax: Axes | None) -> tuple[A
 
         ax = pyplot.gca()
     names = Names(keys)
-    ax.set(xlabel=plain_text(names.title(x)), ylabel=plain_text(names.title(y)))
+    if table is results:
+        ax.set(xlabel=plain_text(names.title(x)), ylabel=plain_text(names.title(y)))
     sources = {field: {"x": x, "y": y}[field[0]] + field[1:] for field in Point._fields[1:]}
     points = table.reindex(columns=list(sources.values())).set_axis(list(sources), axis=1).reset_index(drop=True)
-    labels = names.describe_each(row.dropna().to_dict() for _, row in table[keys].astype(object).iterrows())
+    rows = (zip(keys, row, strict=True) for row in table[keys].to_numpy(object))
+    labels = names.describe_each({key: value for key, value in row if pd.notna(value)} for row in rows)
     return ax, points.assign(label=labels).astype({"y": float})
 
 
@@ -125,7 +126,7 @@ def _series(ax: Axes, table: pd.DataFrame, style: dict[str, Any]) -> list[tuple[
 def _name_rows(ax: Axes, values: pd.Series) -> np.ndarray:
     places, names = pd.factorize(values, use_na_sentinel=False)
     stride = 4 * (len(names) // (MAX_NAMED_ROWS + 1)) or 1
-    texts = [plain_text(Names().value(name), ax.figure.bbox.width / ax.figure.dpi / 2) for name in names[::stride]]
+    texts = [plain_text(value_text(name), ax.figure.bbox.width / ax.figure.dpi / 2) for name in names[::stride]]
     ax.set_yticks(range(0, len(names), stride), texts)
     ax.set(ylim=(max(1, len(names)) - 0.5, -0.5), xlabel=ax.get_ylabel(), ylabel="")
     return places

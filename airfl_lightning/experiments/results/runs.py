@@ -26,8 +26,11 @@ ACCURACY = "val/accuracy"
 DIVERGENCES = tuple(f"divergence/{name}" for name in ("measured", "expected", "bound", "bound_paper"))
 MEASURED, EXPECTED, BOUND, BOUND_PAPER = DIVERGENCES
 BUDGET = tuple(f"divergence/{name}" for name in ("misalignment", "csi", "noise"))
-POWER, ENERGY = "aircomp/mean_power", "aircomp/energy_j"
-TO_TARGET = ROUNDS_TO_TARGET, ENERGY_TO_TARGET = "rounds_to_target", "energy_j_to_target"
+TOTAL, POWER, EPSILON = "divergence/total", "aircomp/mean_power", "privacy/epsilon"
+ROUND, TIME, ENERGY = "round", "aircomp/time_s", "aircomp/energy_j"
+# Each result that says what a target took, with the cumulative column in which it counts.
+TO_TARGET = {"rounds_to_target": ROUND, "time_s_to_target": TIME, "energy_j_to_target": ENERGY}
+ROUNDS_TO_TARGET, TIME_TO_TARGET, ENERGY_TO_TARGET = TO_TARGET
 RESULTS = (ACCURACY, "val/loss", *DIVERGENCES, "aircomp/active_clients", POWER, ENERGY, "threshold")
 # A divergence below this is the rounding of float32, as for Ideal: it has no logarithm and enters no ratio.
 ZERO_DIVERGENCE = 1e-12
@@ -58,6 +61,9 @@ class Run:
         metric: The column by which its task compares runs.
         failure_score: What that metric counts as if the run diverged.
         empty_claims: Why it logs no bound, or no other closed form, by the name of that.
+        clients: The summary's lists with a number for each client, such as ``distances_m``.
+        analog_round: What a round adds to each column of the clock, for the releases that logged none.
+        overhead_s: What a report adds to the time of each round.
     """
 
     name: str
@@ -73,6 +79,10 @@ class Run:
     is_higher_better: bool = True
     failure_score: float = math.nan
     empty_claims: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    clients: dict[str, np.ndarray] = field(default_factory=dict)
+    analog_round: dict[str, float] = field(default_factory=dict)
+    overhead_s: float = 0.0
 
     def score(self, name: str) -> float:
         """A result as it enters means and verdicts; NaN if there is none. What a run logs as it diverges is none."""
@@ -98,19 +108,23 @@ class Run:
             raise InputError(f"{self.path / 'metrics.csv'} cannot be read: {cause}") from error
         if not (table.index.is_unique and table.index.is_monotonic_increasing):
             raise InputError(f"the rounds of {self.path / 'metrics.csv'} do not rise")
-        return table
+        logged = table.reindex(columns=[ENERGY, TIME]).notna()
+        if (logged[ENERGY] & ~logged[TIME]).any():  # only those releases, all analog, logged one without the other
+            table = table.assign(**{name: step * table.index for name, step in self.analog_round.items()})
+        return table.assign(**{TIME: table[TIME] + self.overhead_s * table.index}) if TIME in table else table
 
     def measure_target(self, accuracy: float) -> None:
-        """Add the round of the first validation at or above it, and the energy until then: infinite if none is."""
-        table = self.read_rounds().reindex(columns=[ACCURACY, ENERGY])
+        """Add the rounds, seconds and joules until the first validation at or above it: infinite if none is."""
+        table = self.read_rounds().reset_index().reindex(columns=[ACCURACY, *TO_TARGET.values()])
         # A continued run may have reached it in the rounds that it did not log.
         if "first_logged_round" in self.setting or (self.metric != ACCURACY and table[ACCURACY].isna().all()):
             return
-        rounds = min(table.index[table[ACCURACY] >= accuracy], default=math.inf)
-        self.results[ROUNDS_TO_TARGET] = rounds
-        if len(energy := table[ENERGY].dropna()):  # it is cumulative, and need not be logged in a validated round
-            spent = np.interp(rounds, [0, *energy.index], [0, *energy], right=math.nan)
-            self.results[ENERGY_TO_TARGET] = math.inf if math.isinf(rounds) else float(spent)
+        reached = table[table[ACCURACY] >= accuracy]
+        for name, cost in TO_TARGET.items():
+            if table.empty or table[cost].notna().any():  # Ideal has no clock
+                self.results[name] = reached[cost].iloc[0].item() if len(reached) else math.inf
+        if math.isnan(self.results.get(ENERGY_TO_TARGET, 0)):
+            self.note = "the round that reached the target logged no energy"
 
 
 def read_runs(roots: Sequence[Path]) -> list[Run]:
@@ -191,6 +205,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     if state not in STATUSES:
         raise InputError(f"summary.json has the unknown status {state!r}")
     _read_task(run, summary)
+    _read_radio(run, summary, config)
     stated = {
         name: float(math.nan if value is None else value)
         for name, value in summary.items()
@@ -217,10 +232,21 @@ def _read_task(run: Run, summary: dict[str, Any]) -> None:
     run.metric = str(summary.get("metric", ACCURACY))
     run.is_higher_better = summary.get("metric_goal", "maximize") == "maximize"
     run.empty_claims = dict(summary.get("empty_claims") or {})
+    run.warnings = [str(warning) for warning in summary.get("warnings") or ()]
     # The first release did not record the number of classes. Its built-in data sets all have ten.
     classes = summary.get("num_classes", 10 if run.setting.get("data.dataset") in DATASET_NAMES else None)
     worst = -math.inf if run.is_higher_better else math.inf
     run.failure_score = 1 / classes if run.metric == ACCURACY and classes else worst
+
+
+def _read_radio(run: Run, summary: dict[str, Any], config: dict[str, Any]) -> None:
+    lists = ("distances_m", "client_round_shares", "client_energies_j", "client_epsilons")
+    run.clients = {name: np.array(summary[name], dtype=float) for name in lists if summary.get(name)}
+    callbacks = config["trainer"].get("callbacks") or []
+    arguments = [each.get("init_args") or {} for each in ([callbacks] if isinstance(callbacks, dict) else callbacks)]
+    symbol_time_s = next((float(each["symbol_time_s"]) for each in arguments if "symbol_time_s" in each), 1e-6)
+    uses = float(summary.get("dimension") or math.nan)
+    run.analog_round = {"aircomp/channel_uses": uses, TIME: uses * symbol_time_s}
 
 
 def _checked_rounds(run: Run, config: dict[str, Any], rounds: int, stated: dict[str, float]) -> pd.DataFrame:

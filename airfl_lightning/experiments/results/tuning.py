@@ -7,11 +7,13 @@ from functools import cached_property
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.base.keys import is_under
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.groups import Group, Study, in_order, is_number, split
-from airfl_lightning.experiments.results.runs import ENDED, ROUNDS_TO_TARGET
+from airfl_lightning.experiments.results.runs import ENDED, ROUNDS_TO_TARGET, TO_TARGET
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Choice:
 
     key: str
     candidates: Sequence[Group]
+    aim: str = ROUNDS_TO_TARGET
 
     @property
     def seeds(self) -> list[Any]:
@@ -27,7 +30,9 @@ class Choice:
 
     @property
     def criterion(self) -> str:
-        """The rounds to the target where there is one, and else the task's metric."""
+        """``aim`` if all runs have it; else the rounds to the target, as for Ideal; without one the task's metric."""
+        if not any(np.isnan(group.scores(self.aim)).any() for group in self.candidates):
+            return self.aim
         has_target = any(group.has(ROUNDS_TO_TARGET) for group in self.candidates)
         return ROUNDS_TO_TARGET if has_target else self.candidates[0].ended[0].metric
 
@@ -39,7 +44,7 @@ class Choice:
         """
 
         def cost(group: Group, name: str) -> tuple[int, float]:
-            sign = -1 if name != ROUNDS_TO_TARGET and group.ended[0].is_higher_better else 1
+            sign = -1 if name not in TO_TARGET and group.ended[0].is_higher_better else 1
             finite = [sign * value for value in group.scores(name) if math.isfinite(value)]
             return len(group.ended) - len(finite), fmean(finite or [math.inf])
 
@@ -47,8 +52,8 @@ class Choice:
 
     def count_failures(self, group: Group) -> int:
         """The seeds that missed the target or, without one, that diverged or have no score."""
-        if self.criterion == ROUNDS_TO_TARGET:
-            return len(group.runs) - group.count_finite(ROUNDS_TO_TARGET)
+        if self.criterion in TO_TARGET:
+            return len(group.runs) - group.count_finite(self.criterion)
         return sum(run.state == "diverged" or not math.isfinite(run.score(self.criterion)) for run in group.runs)
 
     @property
@@ -62,7 +67,7 @@ class Choice:
         return len(tried) > 1 and self.value in (min(tried), max(tried))
 
 
-def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
+def tune(study: Study, key: str, aim: str = ROUNDS_TO_TARGET) -> tuple[Study, list[Choice]]:
     """Each setting at its best value, without the seeds that chose it; and the choices, in the same order.
 
     The seeds that choose are the lowest ones that every value has, and at most half of all.
@@ -84,7 +89,7 @@ def tune(study: Study, key: str) -> tuple[Study, list[Choice]]:
         common = set.intersection(*({run.seed for run in group.ended} for group in family))
         seeds = sorted(common, key=in_order)[: len({run.seed for group in family for run in group.ended}) // 2]
         candidates = {Group(number, [run for run in g.runs if run.seed in seeds]): g for g in family}
-        choice = Choice(key, list(candidates))
+        choice = Choice(key, list(candidates), aim)
         rest = [run for run in candidates[choice.best].runs if run.seed not in seeds] if seeds else []
         if not rest:
             raise InputError(

@@ -119,8 +119,8 @@ class Sample:
         """
         interval = self.interval()
         if self.obstacle:
-            rounding = _RESOLUTION * self.magnitude
-            is_on_the_edge = any(abs(interval.mean - end) <= rounding for end in region)
+            rounding, ends = _RESOLUTION * self.magnitude, filter(math.isfinite, region)
+            is_on_the_edge = any(abs(interval.mean - end) <= rounding for end in ends)
             return TIE if is_on_the_edge and not np.isnan(interval.low) else UNDECIDED
         if region.contains(interval):
             return HOLDS

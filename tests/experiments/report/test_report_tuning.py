@@ -20,11 +20,11 @@ TARGET = ["--target_accuracy=0.9"]
 
 
 def write_reaching(name, firsts, **given):
-    """Each seed has exactly 90% in one round (None: in none), and spends 2 J a round, logged in every other."""
+    """Each seed has exactly 90% in one round (None: in none), and spends 2 J a round."""
     for seed, first in enumerate(firsts):
         columns = {
             "val/accuracy": [0.9 if index == first else 0.5 for index in range(1, 5)],
-            "aircomp/energy_j": [None, 4, None, 8],
+            "aircomp/energy_j": [2, 4, 6, 8],
         }
         write_run(f"{name}{seed}", seed, columns=columns, **given)
 
@@ -104,7 +104,7 @@ def test_tuning_does_not_flatter_a_setting_when_all_settings_are_noise():
     for _ in range(repeats):
         study = noise_study(generator, counts=(1, 12))
         naive.append(max(group.mean(ACCURACY).mean for group in study.groups))
-        few, many = (list(group.by_seed(ACCURACY).values()) for group in tune(study, RATE)[0].groups)
+        few, many = (group.scores(ACCURACY) for group in tune(study, RATE)[0].groups)
         tuned.append(np.mean(many))
         outcomes.append(Sample.differences(many, few).outcome(POSITIVE))
     standard_error = 0.1 / math.sqrt(4 * repeats)

@@ -20,13 +20,14 @@ from airfl_lightning.experiments.results.figures import fit_rows, legend_below, 
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.plots import plot_means, plot_rows
-from airfl_lightning.experiments.results.runs import BUDGET, ENERGY_TO_TARGET, ROUNDS_TO_TARGET, TO_TARGET
+from airfl_lightning.experiments.results.runs import BUDGET, ENERGY_TO_TARGET, ROUNDS_TO_TARGET
 from airfl_lightning.experiments.results.tuning import Choice
 from airfl_lightning.experiments.results.verdicts import BELOW_ONE, Region, Sample, Verdict
 
 PAGE = "beyond.md"
 
 _COMBINERS = ("max_min", "csi_aware")
+_COSTS = ROUNDS_TO_TARGET, ENERGY_TO_TARGET
 _ROUNDS, _SLOWER = "ratio of the rounds", Region(low=design.SLOWDOWN)
 
 
@@ -43,7 +44,7 @@ class Results:
 def measure(form: Form, runner: Runner) -> Results:
     """Only the chosen learning rate runs on the seeds that give the results, which saves three trials in five."""
     flags = {entry: form.race_flags(entry) for entry in form.entries()}
-    choices = runner.tune(flags, form.learning_rates, form.tuning_seeds, form.target_accuracy)
+    choices = runner.tune(flags, form.learning_rates, form.tuning_seeds, form.target_accuracy, ROUNDS_TO_TARGET)
     races = {entry: (flags[entry] | {RATE: choice.value}, form.seeds) for entry, choice in choices.items()}
     budgets = {count: (form.budget_flags(count), form.seeds) for count in form.pilot_counts}
     groups = runner.run(races | budgets, form.target_accuracy)
@@ -100,7 +101,7 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
         "beyond-antennas": partial(_draw_races, results, ["ideal", "paper", *_COMBINERS]),
         "beyond-budget": partial(_draw_budget, results),
     }
-    names = {"design": design, "paper": paper, "labels": labels, "to_target": TO_TARGET}
+    names = {"design": design, "paper": paper, "labels": labels, "to_target": _COSTS}
     page = render("reproduce/beyond/beyond.md.jinja", results=results, form=results.form, verdicts=verdicts, **names)
     write_part(out / PAGE, page, data, figures, results.form.shared.caveat)
     return verdicts
@@ -111,7 +112,7 @@ def _race_rows(results: Results) -> Iterator[dict[str, Any]]:
         for purpose, groups in (("tuning", choice.candidates), ("result", [results.races[entry]])):
             for run in (run for group in groups for run in group.runs):
                 row = entry._asdict() | {"learning_rate": run.setting[choice.key], "seed": run.seed}
-                yield row | {"purpose": purpose, "status": run.state} | {name: run.score(name) for name in TO_TARGET}
+                yield row | {"purpose": purpose, "status": run.state} | {name: run.score(name) for name in _COSTS}
 
 
 def _budget_rows(results: Results) -> Iterator[dict[str, Any]]:

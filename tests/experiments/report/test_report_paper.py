@@ -1,0 +1,111 @@
+"""What goes into a paper: labels, a style, and tables for LaTeX."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from report_support import RHO, Page, legend, report, write_run, write_seeds
+
+from airfl_lightning.experiments.results.files import latex_numbers, latex_text
+
+pytestmark = pytest.mark.slow
+
+RATE, AWKWARD = "model.learning_rate", r"_R&D: 5% of $x$ #1 {a} \b ~^"
+
+
+def labelled(text, *flags, status=0):
+    Path("labels.yaml").write_text(text, encoding="utf-8")
+    report(flags=["--labels=labels.yaml", *flags], status=status)
+
+
+@pytest.fixture
+def grid():
+    for scheme in ("FullPower", "MSEOptimal"):
+        for rho in (0.5, 0.9):
+            write_seeds(f"{scheme}{rho}-", [rho, rho - 0.01, rho - 0.02], scheme=scheme, rho=rho)
+
+
+def test_settings_keys_values_and_results_get_their_labels_and_a_misspelt_name_is_reported(grid, figures, capsys):
+    labelled("FullPower: Loud\nrho: ρ\n0.9: good\nMSEOptimal, rho = 0.5: Ours\nval/accuracy: Score\nFulPower: x\n")
+    assert legend(figures["accuracy-by-round"]) == ["Loud, ρ = 0.5", "Loud, ρ = good", "Ours", "MSEOptimal, ρ = good"]
+    axes = figures[f"accuracy-by-{RHO}"].axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("ρ", "Score")
+    assert Page().rows[3][:2] == ["3", "Ours"]
+    assert "Ours & 49.00 $\\pm$ 2.48 &" in Path("out/tables/settings.tex").read_text()
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert warning == "warning: the label for FulPower is not used: nothing has that name. Did you mean FullPower?"
+
+
+def test_two_settings_with_one_label_stay_two_curves(grid, figures):
+    labelled('FullPower: A\nMSEOptimal: A\nrho = 0.9: ""\n')
+    assert legend(figures["accuracy-by-round"]) == ["A, rho = 0.5", "A", "A, rho = 0.5 (2)", "A (2)"]
+
+
+@pytest.mark.parametrize("text", ["rho: {a: b}", "rho: no", "rho:", "rho: 1.10", "- rho"])
+def test_a_label_that_is_not_text_is_refused(capsys, text):
+    write_run("a")
+    labelled(text, status=2)
+    assert "labels.yaml is refused" in capsys.readouterr().err
+
+
+def test_a_label_stays_text_in_a_figure_and_in_a_table(grid, figures):
+    labelled(f"FullPower: '{AWKWARD}'\nrho: '{AWKWARD}'")
+    for figure in (figures["accuracy-by-round"], figures[f"accuracy-by-{RHO}"]):
+        figure.draw_without_rendering()
+        assert legend(figure)[0].strip().startswith(AWKWARD.replace("$", r"\$"))
+    escaped = r"\_R\&D: 5\% of \$x\$ \#1 \{a\} \textbackslash{}b \textasciitilde{}\textasciicircum{}"
+    assert escaped in Path("out/tables/settings.tex").read_text()
+
+
+def test_greek_letters_and_numbers_are_written_as_latex_needs_them():
+    assert latex_text("[Δ² at λ, ε]") == r"{[}$\Delta$² at $\lambda$, $\varepsilon$]"
+    assert latex_numbers("-1.2e-05 (1 to ∞)") == r"$-$1.2$\times10^{-5}$ (1 to $\infty$)"
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_every_table_compiles(grid, figures):
+    labelled(f"FullPower: '[{AWKWARD}] ρ <>|\"'\nMSEOptimal: '*é'", "--target_accuracy=0.8")
+    tables = sorted(Path("out/tables").iterdir())
+    assert [path.stem for path in tables] == ["comparisons", "settings", "target-comparisons", "target-settings"]
+    body = "\n\n".join(rf"\input{{{path.as_posix()}}}" for path in tables)
+    Path("a.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    done = subprocess.run(["pdflatex", "-draftmode", "-interaction=nonstopmode", "a"], capture_output=True, timeout=120)
+    assert not re.findall(rb"(?m)^!.*", done.stdout)
+    assert done.returncode == 0
+
+
+def test_a_style_lies_over_ours_and_bands_can_be_turned_off(grid, figures):
+    report()
+    assert len(figures["accuracy-by-round"].axes[0].collections) == 4
+    Path("own.mplstyle").write_text("figure.figsize: 5, 3\nfont.size: 11\naxes.prop_cycle: cycler(color=['r', 'g'])\n")
+    report(flags=["--style=own.mplstyle", "--no_bands"])
+    figure, axes = figures["accuracy-by-round"], figures["accuracy-by-round"].axes[0]
+    assert (figure.get_figwidth(), axes.xaxis.label.get_size(), len(axes.collections)) == (5, 11, 0)
+    assert [line.get_color() for line in axes.lines] == ["r", "g", "r", "g"]
+    assert len({line.get_marker() for line in axes.lines}) == 4
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [(None, "No such file"), ("font.sise: 9", "font.sise"), ("font.size: big", "line 1"), ("text.usetex: 1", "usetex")],
+)
+def test_a_style_that_cannot_be_used_is_refused(capsys, text, cause):
+    write_run("a")
+    if text:
+        Path("own.mplstyle").write_text(text)
+    report(flags=["--style=own.mplstyle"], status=2)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_a_tuned_report_names_each_undrawn_point_and_keeps_its_sentences_apart(figures):
+    for scheme, measured in {"FullPower": 1, "Ideal": 0}.items():
+        for rate in (0.01, 0.1, 1.0):
+            write_seeds(f"{scheme}{rate}-", [0.5, 0.6], [measured * rate] * 2, scheme=scheme, keys={RATE: rate})
+    report(flags=[f"--tune={RATE}"])
+    assert "settings 2 at 0.01, 2 at 0.1, 2 at 1." in Page().text
+    assert re.search(r"model\.scheme\.\s+Each is", Page().text)
