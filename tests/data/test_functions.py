@@ -47,8 +47,8 @@ def test_items_keep_their_shape_and_order(load, body):
 
 def test_each_split_keeps_its_dtypes_for_the_checksum(load):
     x, y = np.arange(40).reshape(20, 2), np.arange(20) % 2
-    expected = zlib.crc32(x.tobytes() + y.tobytes() + np.float32([0.5, 1]).tobytes() + np.int8(1).tobytes())
-    assert load("return whole, [(torch.tensor([0.5, 1]), numpy.int8(1))]").checksum == f"{expected:08x}"
+    expected = zlib.crc32(x.tobytes() + y.tobytes() + np.float32([2.0, 1]).tobytes() + np.int8(1).tobytes())
+    assert load("return whole, [(torch.tensor([2.0, 1]), numpy.int8(1))]").checksum == f"{expected:08x}"
     with pytest.raises(InputError, match="holds text, and the other numbers"):
         load("return whole, [([0, 1], '1')]")
 
