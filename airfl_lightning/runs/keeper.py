@@ -67,6 +67,8 @@ class RunKeeper(pl.Callback):
             "metric": module.preparation.metric,
             "metric_goal": module.preparation.metric_goal,
             "class_names": plan.objects["data"].data.class_names,
+            "data": plan.objects["data"].data.record.facts(),
+            "channel_checksum": module.aircomp.checksum,
             "empty_claims": dict(module.aircomp.empty_claims),
             "threshold": module.aircomp.scheme.threshold,
             "engine": module.engine.name,

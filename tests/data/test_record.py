@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from data_files import write_images, write_module
-from support import checkpoint, fit, make_trainer, summary
+from data_files import save_npz, write_images, write_module
+from support import checkpoint, fit, make_trainer, refusal, summary
 
 from airfl_lightning import InputError
 from airfl_lightning.data import IID, FederatedDataModule
@@ -110,3 +110,25 @@ def test_renamed_folders_keep_the_runs_numbers(tiny):
     torch.save({key: entry for key, entry in checkpoint(run).items() if key != "data"}, "older.ckpt")
     with pytest.warns(ResultWarning, match="this older checkpoint does not know its classes"):
         evaluate("test", [*flags, "--ckpt_path=older.ckpt"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("checkpoints", ["true", "false"])
+def test_a_repeated_fit_says_that_a_file_has_changed(tiny, capsys, checkpoints):
+    np.savez("channel.npz", true=np.exp(1j * np.arange(40).reshape(20, 2)))
+    flags = [*tiny, f"--data.dataset={save_npz()}", "--data.num_clients=2", "--trainer.max_steps=2"]
+    flags += [
+        "--model.channel.fading=Recorded",
+        "--model.channel.fading.path=channel.npz",
+        "--model.scheme.threshold=0.1",
+    ]
+    flags += [f"--trainer.enable_checkpointing={checkpoints}"]
+    fit(fit("run", *flags), *flags)
+    assert summary("run")["data"]["split"] == {"held_out_share": None, "training": 8, "held_out": 8}
+    np.savez("channel.npz", true=np.exp(2j * np.arange(40).reshape(20, 2)))
+    assert "model.channel.fading is refused: its file has changed" in refusal(capsys, *flags, "--run_dir=run")
+    save_npz(y_train=np.arange(8) // 4)
+    assert "own.npz is refused: its content is not what run was" in refusal(capsys, *flags, "--run_dir=run")
+    Path("own.npz").unlink()
+    with pytest.warns(ResultWarning, match="cannot be compared"):
+        fit("run", *flags)
