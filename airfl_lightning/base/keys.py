@@ -19,6 +19,7 @@ class Key:
         package: For a key that names a class: the package whose classes go by their short names.
         base: The class from which those derive, if the package exports others too.
         default: The class that is used if none is named.
+        is_list: It names several classes, in order.
         is_text: Its flag's value is never a number, nor a YAML file to read.
         is_caseless: The built-in names that it takes ignore case.
         is_radio: ``link`` takes it too.
@@ -29,6 +30,7 @@ class Key:
     package: str | None = None
     base: str | None = None
     default: str | None = None
+    is_list: bool = False
     is_text: bool = False
     is_caseless: bool = False
     is_radio: bool = False
@@ -81,7 +83,7 @@ KEYS = {
     "model.proximal": Key(formerly=0.0),
     "model.gradients": Key(is_caseless=True),
     "model.chunk_memory_mb": Key("placement", formerly=None),
-    "model.transforms": Key(formerly=None, package="transforms", base="Transform"),
+    "model.transforms": Key(formerly=None, package="transforms", base="Transform", is_list=True),
     "model.selection": Key(formerly="Uniform", package="selection", base="Selection", default="Uniform", is_radio=True),
     "model.error_feedback": Key(formerly=False),
     "model.channel.assumed_rho": Key(formerly=None, is_radio=True),
@@ -131,12 +133,30 @@ def flatten(config: Mapping[str, Any], prefix: str = "", in_arguments: bool = Fa
         is_argument = in_arguments or str(name).rpartition(".")[0] in config  # the latter if `config` is flat already
         if name == "class_path":
             flat[prefix[:-1]] = value.rpartition(".")[2] if value.startswith("airfl_lightning.") else value
+        elif row_of(f"{prefix}{name}").is_list and isinstance(value, list):
+            flat |= _flatten_list(f"{prefix}{name}", value)
         # A mapping that a class takes as one argument is one value, so that a new entry in it is a change.
         elif isinstance(value, Mapping) and name != "dict_kwargs" and (not is_argument or "class_path" in value):
             holds_arguments = name == "init_args"
             flat |= flatten(value, prefix if holds_arguments else f"{prefix}{name}.", holds_arguments)
         else:
             flat[f"{prefix}{name}"] = _canonical(f"{prefix}{name}", value)
+    return flat
+
+
+def _flatten_list(key: str, classes: list[Any]) -> dict[str, Any]:
+    """The classes' names, joined by +. An argument has its class's position only if a later class takes it too.
+
+    >>> top = [{"class_path": "TopK", "init_args": {"share": share}} for share in (0.5, 0.1)]
+    >>> flatten({"model.transforms": top})
+    {'model.transforms': 'TopK+TopK', 'model.transforms.0.share': 0.5, 'model.transforms.share': 0.1}
+    """
+    each = [flatten(entry, f"{key}.") if isinstance(entry, Mapping) else {key: entry} for entry in classes]
+    flat = {key: "+".join(str(entry.pop(key, "")) for entry in each) or None}
+    for position, entry in enumerate(each):
+        for name, value in entry.items():
+            is_repeated = any(name in later for later in each[position + 1 :])
+            flat[name.replace(key, f"{key}.{position}", 1) if is_repeated else name] = value
     return flat
 
 

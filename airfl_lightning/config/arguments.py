@@ -89,7 +89,7 @@ def _read_config(source: str) -> dict[str, Any]:
     return _nest(config)
 
 
-def _nest(mapping: dict[str, Any]) -> dict[str, Any]:
+def _nest(mapping: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Dotted keys as nested ones. The parser would let `a: X` silently wipe an `a.b: 1` above it.
 
     >>> _nest({"model.scheme.threshold": 1, "model": {"scheme": "Mine"}})
@@ -99,15 +99,16 @@ def _nest(mapping: dict[str, Any]) -> dict[str, Any]:
     for key, value in mapping.items():
         head, _, rest = key.partition(".") if isinstance(key, str) else (key, "", "")
         if rest:
-            value = _nest({rest: value})
+            value = _nest({rest: value}, f"{prefix}{head}.")
         elif isinstance(value, dict) and head not in ("init_args", "dict_kwargs"):
-            value = _nest(value)
-        nested[head] = _merge(head, nested[head], value) if head in nested else value
+            value = _nest(value, f"{prefix}{head}.")
+        nested[head] = _merge(f"{prefix}{head}", nested[head], value) if head in nested else value
     return nested
 
 
 def _merge(key: str, one: Any, other: Any) -> dict[str, Any]:
-    sides = [{"class_path": side} if isinstance(side, str) else side for side in (one, other)]
+    names_classes = str | list if row_of(key).is_list else str
+    sides = [{"class_path": side} if isinstance(side, names_classes) else side for side in (one, other)]
     if not all(isinstance(side, dict) for side in sides) or not (isinstance(one, dict) or isinstance(other, dict)):
         raise InputError(f"The config sets {key} twice, to {one} and to {other}")
     if any(side.keys() & _CLASS_KEYS for side in sides):

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from inspect import isabstract
 
 from airfl_lightning.base.keys import KEYS, row_of
 
@@ -26,4 +27,7 @@ def built_in_names(key: str) -> list[str]:
         return []
     package = importlib.import_module(f"airfl_lightning.{row.package}")
     base = getattr(package, row.base) if row.base else object
-    return [name for name in package.__all__ if base in getattr(getattr(package, name), "__mro__", ())[1:]]
+    exported = {name: getattr(package, name) for name in package.__all__}
+    return [
+        name for name, each in exported.items() if base in getattr(each, "__mro__", ())[1:] and not isabstract(each)
+    ]

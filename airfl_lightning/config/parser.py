@@ -11,9 +11,10 @@ from jsonargparse import ArgumentError, Namespace, set_parsing_settings
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from airfl_lightning.base.checks import SEED
-from airfl_lightning.base.keys import GROUPS
+from airfl_lightning.base.keys import GROUPS, KEYS
 from airfl_lightning.config.arguments import SECTIONS
 from airfl_lightning.config.classes import DEFAULT_CLASSES, with_full_paths
+from airfl_lightning.config.lists import gather_list
 from airfl_lightning.config.messages import import_paths
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
@@ -80,6 +81,8 @@ class RunCLI(LightningCLI):
 
     def parse(self, arguments: Sequence[str]) -> dict[str, Any]:
         """The resolved configuration as plain data, from flags that ``normalize_arguments`` has seen."""
+        for key in (key for key, row in KEYS.items() if row.is_list):
+            arguments = gather_list(key, arguments)
         with explaining(self.parser):
             self.config = self._parse([*(f"--{key}={path}" for key, path in DEFAULT_CLASSES.items()), *arguments])
             return as_plain_data(self.parser, self.config, (*SECTIONS, *GROUPS, *DEFAULT_CLASSES))

@@ -11,6 +11,7 @@ from airfl_lightning.runs.folder import RunFolder
 from airfl_lightning.runs.metrics import Row, read_metrics
 
 _CHART_POINTS = 200
+_TOTALS = ("aircomp/energy_j", "aircomp/channel_uses", "aircomp/time_s", "privacy/epsilon")
 
 
 def run_config(folder: RunFolder) -> dict[str, Any]:
@@ -20,6 +21,9 @@ def run_config(folder: RunFolder) -> dict[str, Any]:
     rule, rho = flags.get("model.scheme.threshold"), flags["model.channel.rho"]
     return {
         "scheme": flags["model.scheme"],
+        "transforms": flags["model.transforms"] or "none",
+        "error_feedback": flags["model.error_feedback"],
+        "selection": flags["model.selection"],
         "rho": None if _rho_rule(rho) else rho,
         "rho_rule": _rho_rule(rho) or "fixed",
         "noise_dbm": flags["model.channel.noise_dbm"],
@@ -55,12 +59,14 @@ def setting_name(flags: Mapping[str, Any], num_clients: int, first_logged_round:
     deciding = without_later_defaults(setting_of(flags, first_logged_round))
     digest = hashlib.sha256(json.dumps(deciding, sort_keys=True, default=str).encode()).hexdigest()[:8]
     scheme = [str(flags[key]) for key in ("model.scheme", "model.scheme.threshold") if key in flags]
+    stages = [deciding[key] for key in ("model.selection", "model.transforms") if key in deciding]
+    stages += ["error_feedback"] if "model.error_feedback" in deciding else []
     rho = _rho_rule(flags["model.channel.rho"]) or f"{flags['model.channel.rho']:g}"
-    return " ".join([*scheme, f"rho={rho}", f"K={num_clients}", digest])
+    return " ".join([*scheme, *stages, f"rho={rho}", f"K={num_clients}", digest])
 
 
 def final_values(folder: RunFolder, status: str) -> dict[str, Any]:
-    """The last value of each held-out metric, and the means of the divergence and of its parts.
+    """The last value of each held-out metric and total, and the means of the divergence and of its parts.
 
     W&B's own summary is the last value logged, also of a run that broke off. These are None unless all rounds ran.
     """
@@ -68,7 +74,7 @@ def final_values(folder: RunFolder, status: str) -> dict[str, Any]:
     finals = {}
     for column, value in summary.items():
         section, _, name = column.partition("/")
-        if section == "val" and name != "round":
+        if (section == "val" and name != "round") or column in _TOTALS:
             finals[f"final/{name}"] = value
         elif section == "divergence":
             finals["final/divergence" if name == "measured" else f"final/divergence_{name}"] = value

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Any
 
-from airfl_lightning.base.keys import affects_numbers
+from airfl_lightning.base.keys import affects_numbers, is_under
 
 _ALWAYS_SHOWN = {
     "model.scheme": "",
@@ -15,6 +15,8 @@ _ALWAYS_SHOWN = {
     "model.channel.rho": "rho=",
     "data.num_clients": "K=",
 }
+# These have room of their own, since they often are all that tells a sweep's trials apart.
+_STAGES = ("model.selection", "model.transforms", "model.error_feedback")
 _MAX_SHOWN_CHARACTERS = 96
 
 
@@ -37,12 +39,26 @@ def folder_name(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> str
     if settings.get("data.partition") == "Natural":  # the data decides K
         del shown["data.num_clients"]
     parts = [label + _shown(settings[key]) for key, label in shown.items()]
-    others = changed.keys() - _ALWAYS_SHOWN.keys() - {"seed_everything"}
-    for key in sorted(others, key=lambda key: (not key.startswith("model."), key)):
-        part = f"{_shown(key.rpartition('.')[2])}={_shown(changed[key])}"
-        if len(",".join([*parts, part])) <= _MAX_SHOWN_CHARACTERS:
-            parts.append(part)
+    stages = [key for stage in _STAGES for key in changed if is_under(key, stage)]
+    others = changed.keys() - _ALWAYS_SHOWN.keys() - {"seed_everything", *stages}
+    others_in_order = sorted(others, key=lambda key: (not key.startswith("model."), key))
+    parts = _with_what_fits(parts, [_part(key, changed[key]) for key in others_in_order])
+    parts += _with_what_fits([], [_part(key, changed[key]) for key in stages])
     return ",".join([*parts, f"seed={settings['seed_everything']}", digest])
+
+
+def _with_what_fits(parts: list[str], more: list[str]) -> list[str]:
+    for part in more:
+        if len(",".join([*parts, part])) <= _MAX_SHOWN_CHARACTERS:
+            parts = [*parts, part]
+    return parts
+
+
+def _part(key: str, value: Any) -> str:
+    name = _shown(key.rpartition(".")[2])
+    if key in _STAGES:  # a class, or a switch that is on
+        return name if value is True else _shown(value)
+    return f"{name}={_shown(value)}"
 
 
 def _shown(value: Any) -> str:

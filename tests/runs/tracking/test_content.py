@@ -135,3 +135,25 @@ def test_the_final_values_and_the_workspace_follow_the_tasks_metric(tracked, ser
     assert main(["dashboard", "--metric", summary["metric"]]) == 0
     (view,) = service.views
     assert [name in view["spec"] for name in ('"val/rmse"', '"summary:final/rmse"', "accuracy")] == [True, True, False]
+
+
+def test_the_stages_of_a_round_are_in_the_config_and_their_columns_in_the_history_and_the_summary(tracked):
+    flags = ["--model.transforms=TopK", "--model.error_feedback=true", "--model.selection=RoundRobin"]
+    run_dir = support.fit("run", *tracked, *flags, "--model.scheme=Digital", "--trainer.max_steps=3")
+    (piece,), summary = wandb_pieces(run_dir), support.summary(run_dir)
+    config, finals = piece["config"], final_summary(piece)
+    assert config.items() >= {"transforms": "TopK", "error_feedback": True, "selection": "RoundRobin"}.items()
+    assert config["flags"]["model/transforms/share"] == 0.01
+    assert config["setting"].startswith("Digital RoundRobin TopK error_feedback rho=0.9 K=7 ")
+    assert piece["history"][0].keys() >= {"divergence/total", "aircomp/channel_uses", "aircomp/time_s"}
+    assert [finals[f"final/{name}"] for name in ("divergence_total", "channel_uses", "time_s")] == [
+        summary[column] for column in ("divergence/total", "aircomp/channel_uses", "aircomp/time_s")
+    ]
+
+
+def test_the_privacy_that_is_spent_is_a_curve_and_a_final_value(tracked):
+    preset = f"--config={support.CHECKOUT}/callbacks/privacy.yaml"
+    run_dir = support.fit("run", *tracked, preset, "--model.channel.rho=1", "--trainer.max_steps=3")
+    (piece,), epsilons = wandb_pieces(run_dir), [row["privacy/epsilon"] for row in support.metrics(run_dir)]
+    assert [row["privacy/epsilon"] for row in piece["history"][:3]] == epsilons
+    assert final_summary(piece)["final/epsilon"] == epsilons[-1] > 0

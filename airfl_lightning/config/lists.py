@@ -1,0 +1,123 @@
+"""A key whose value is a list of classes, such as ``model.transforms``.
+
+The parser takes only a true list, and gives an argument only to the list's last class.
+"""
+
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import Any
+
+from airfl_lightning.base.checks import suggestion
+from airfl_lightning.base.keys import is_under, row_of
+from airfl_lightning.config.arguments import as_text
+from airfl_lightning.config.files import parse_yaml
+from airfl_lightning.errors import InputError
+
+_CLASS_KEYS = {"class_path", "init_args", "dict_kwargs"}
+
+
+@dataclass
+class _Entry:
+    """One class of the list, as it was given, and the arguments that flags have set since."""
+
+    given: str | dict[str, Any]
+    arguments: list[str] = field(default_factory=list)
+
+    @property
+    def path(self) -> str:
+        return self.given if isinstance(self.given, str) else str(self.given["class_path"])
+
+    def parameters(self, key: str) -> list[str] | None:
+        """The arguments that it takes. None if only the parser can tell."""
+        full_path = self.path if "." in self.path else f"airfl_lightning.{row_of(key).package}.{self.path}"
+        try:
+            found = inspect.signature(resolve_name(full_path))
+        except Exception:  # the parser meets the same error, and explains it
+            return None
+        is_open = any(parameter.kind is parameter.VAR_KEYWORD for parameter in found.parameters.values())
+        return None if is_open else list(found.parameters)
+
+
+def gather_list(key: str, arguments: Sequence[str]) -> list[str]:
+    """Normalised flags, with all that they say about ``key`` moved to the end, one class after another."""
+    others: list[str] = []
+    entries: list[_Entry] = []
+    for argument in arguments:
+        rest, settings = _split_off(key, argument)
+        others += rest
+        for name, value in settings:
+            entries = _apply(key, entries, name, value)
+    for entry in entries:
+        others += [f"--{key}+={as_text(entry.given)}", *entry.arguments]
+    return others
+
+
+def _split_off(key: str, argument: str) -> tuple[list[str], list[tuple[str, Any]]]:
+    """The flag without ``key``, and what it sets under that, by dotted name."""
+    flag, _, text = argument.removeprefix("--").partition("=")
+    section, _, leaf = key.partition(".")
+    if is_under(flag, key, f"{key}+") and flag != f"{key}.help":
+        if not text.strip():  # as an unset variable of the shell leaves it
+            raise InputError(f"--{flag} needs a value")
+        return [], [(flag, parse_yaml(text, f"--{flag}") if flag in (key, f"{key}+") else text)]
+    content = parse_yaml(text, f"--{flag}") if flag in ("config", section) and leaf in text else None
+    holder = content.get(section) if flag == "config" and isinstance(content, dict) else content
+    if not isinstance(holder, dict):
+        return [argument], []
+    settings = [
+        (f"{section}.{name}", holder.pop(name)) for name in list(holder) if is_under(str(name), leaf, f"{leaf}+")
+    ]
+    return [f"--{flag}={as_text(content)}"], settings
+
+
+def _apply(key: str, entries: list[_Entry], name: str, value: Any) -> list[_Entry]:
+    if isinstance(value, Mapping) and (name == key or re.search(r"\.(init_args|\d+)$", name)):
+        for part in sorted(value, key=lambda part: part != "class_path"):  # the classes before their arguments
+            entries = _apply(key, entries, f"{name}.{part}", value[part])
+        return entries
+    if name in (key, f"{key}.class_path"):
+        return _read_entries(key, value)
+    if name == f"{key}+":
+        return entries + _read_entries(key, value)
+    entry, argument = _owner(key, entries, name.replace(".init_args.", "."))
+    entry.arguments.append(f"--{key}.{argument}={as_text(value)}")
+    return entries
+
+
+def _read_entries(key: str, value: Any) -> list[_Entry]:
+    """From a list, one class, or names joined by + or commas."""
+    if value is None or (isinstance(value, str) and value.lower() == "none"):
+        return []
+    if isinstance(value, str):
+        return [_Entry(name.strip()) for name in re.split(r"[+,]", value)]
+    if isinstance(value, list):
+        return [entry for item in value for entry in _read_entries(key, item)]
+    if not isinstance(value, Mapping) or not value.get("class_path") or value.keys() - _CLASS_KEYS:
+        raise InputError(
+            f"{key} = {as_text(value)} is refused: give each class by its name, or as "
+            "{class_path: NAME, init_args: {ARGUMENT: VALUE}}"
+        )
+    return [_Entry({part: content for part, content in value.items() if content is not None})]
+
+
+def _owner(key: str, entries: list[_Entry], name: str) -> tuple[_Entry, str]:
+    """The class at the position that ``name`` gives, or else the last that takes its argument; and that argument."""
+    if not entries:
+        raise InputError(f"{name} is refused: {key} is empty there. Name its class first, as in --{key}+ NAME")
+    argument = name.removeprefix(f"{key}.")
+    position, _, rest = argument.partition(".")
+    if position.isdecimal():
+        if int(position) >= len(entries) or not rest:
+            raise InputError(f"{name} is refused: write {key}.N.ARGUMENT, with N from 0 to {len(entries) - 1}")
+        entries, argument = [entries[int(position)]], rest
+    taken = [(entry, entry.parameters(key)) for entry in reversed(entries)]
+    owners = [entry for entry, names in taken if argument.partition(".")[0] in (names or ())]
+    if owners := owners or [entry for entry, names in taken if names is None]:
+        return owners[0], argument
+    known = {entry.path.rpartition(".")[2]: names or [] for entry, names in reversed(taken)}
+    listed = "; ".join(f"{title} takes {', '.join(names) or 'no arguments'}" for title, names in known.items())
+    hint = suggestion(argument, [each for names in known.values() for each in names])
+    raise InputError(f"{name} is not a key: {listed}.{hint}")
