@@ -15,6 +15,7 @@ _DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
 _ERROR_BUDGET = {"misalignment": "threshold", "csi": "rho", "noise": "noise_dbm"}
 # With whether its axis is logarithmic.
 _SWEPT_KEYS = {"threshold": True, "rho": False, "noise_dbm": False, "num_clients": True, "antennas": True}
+_COSTS = ("aircomp/time_s", "aircomp/energy_j", "privacy/epsilon")
 _MAX_CURVES = 50
 
 
@@ -28,9 +29,9 @@ def build_workspace(entity: str, project: str, group: str | None = None, metric:
     import wandb_workspaces.workspaces as workspaces
     from wandb_workspaces import expr
 
-    def by_round(title: str, metrics: list[str], is_log: bool = False) -> panels.LinePlot:
+    def curves(title: str, metrics: list[str], is_log: bool = False, x: str = "round") -> panels.LinePlot:
         return panels.LinePlot(
-            title=title, x="round", y=list(metrics), log_y=is_log, groupby_aggfunc="mean", groupby_rangefunc="minmax"
+            title=title, x=x, y=list(metrics), log_y=is_log, groupby_aggfunc="mean", groupby_rangefunc="minmax"
         )
 
     def by_key(title: str, final: str, key: str, is_log: bool = False) -> panels.ScatterPlot:
@@ -40,15 +41,17 @@ def build_workspace(entity: str, project: str, group: str | None = None, metric:
     means = [f"divergence_mean/{name}" for name in _DIVERGENCES]
     sections: dict[str, list[Any]] = {
         "By round": [
-            by_round(f"Held-out {metric}", [f"val/{metric}"]),
-            by_round("Divergence against both bounds (running means)", means, is_log=True),
-            by_round("Training loss", ["train/loss"]),
-            by_round("Share of the power budget", ["aircomp/mean_power", "aircomp/peak_power"]),
+            curves(f"Held-out {metric}", [f"val/{metric}"]),
+            curves("Divergence against both bounds (running means)", means, is_log=True),
+            curves("Divergence of the uplink, and in total", ["divergence/measured", "divergence/total"], is_log=True),
+            curves("Training loss", ["train/loss"]),
+            curves("Share of the power budget", ["aircomp/mean_power", "aircomp/peak_power"]),
         ],
+        "By cost": [curves(f"Held-out {metric} against {x}", [f"val/{metric}"], x=x) for x in _COSTS],
         f"Final {metric}": [by_key(f"Final {metric}", metric, key) for key in _SWEPT_KEYS],
         "Mean divergence": [by_key("Mean divergence", "divergence", key, is_log=True) for key in _SWEPT_KEYS],
         "Error budget": [
-            by_round("Parts of the divergence", [f"divergence/{part}" for part in _ERROR_BUDGET], is_log=True),
+            curves("Parts of the divergence", [f"divergence/{part}" for part in _ERROR_BUDGET], is_log=True),
             *(by_key(f"Mean {part}", f"divergence_{part}", key, is_log=True) for part, key in _ERROR_BUDGET.items()),
         ],
     }

@@ -27,7 +27,10 @@ def test_the_workspace_has_the_three_views_and_averages_over_seeds_only():
     spec = serialised()
     panels = [panel["config"] for section in spec["panelBankConfig"]["sections"] for panel in section["panels"]]
     curves = [panel for panel in panels if "metrics" in panel]
-    assert {panel["xAxis"] for panel in curves} == {spec["settings"]["xAxis"]} == {"round"}
+    costs = [(panel["xAxis"], panel["metrics"]) for panel in curves if panel["xAxis"] != "round"]
+    assert costs == [(name, ["val/accuracy"]) for name in ("aircomp/time_s", "aircomp/energy_j", "privacy/epsilon")]
+    assert spec["settings"]["xAxis"] == "round"
+    assert any("divergence/total" in panel["metrics"] for panel in curves)
     assert curves[0]["metrics"] == ["val/accuracy"]
     assert {f"divergence_mean/{name}" for name in ("measured", "bound", "bound_paper")} <= set(curves[1]["metrics"])
     scatters = [(panel["xAxis"], panel["yAxis"], panel["xAxisLogScale"]) for panel in panels if "yAxis" in panel]

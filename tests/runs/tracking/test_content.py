@@ -22,7 +22,8 @@ DIVERGENCES = ("measured", "expected", "bound", "bound_paper")
 def offline_run(tiny, tmp_path_factory):
     wandb.teardown()
     flags = ["--wandb.mode=offline", "--wandb.group=study", "--model.channel.rho=0.8", "--seed_everything=3"]
-    flags.append("--trainer.callbacks+=ErrorBudgetMonitor")
+    flags += ["--trainer.callbacks+=ErrorBudgetMonitor", "--trainer.callbacks+=PrivacyMonitor"]
+    flags += ["--model.power.gradient_bound=5", "--model.transforms=[{class_path: Quantize, init_args: {bits: 8}}]"]
     return support.fit(tmp_path_factory.mktemp("runs") / "first", *tiny, *flags, "--trainer.max_steps=250")
 
 
