@@ -1,0 +1,29 @@
+# Over the air against a digital uplink, with and without compression: 8 settings and 3 seeds.
+#   python -m airfl_lightning sweep configs/sweeps/race.yaml --out sweeps/race
+#   python -m airfl_lightning report sweeps/race --out reports/race --target_accuracy 0.9
+# All settings share one learning rate. `reproduce` tunes each side.
+name: race
+project: airfl
+method: grid
+metric: {name: val/accuracy, goal: maximize}
+parameters:
+  config:
+    values:
+      - &digital {model.scheme: Digital, model.scheme.outage: 0.2}
+      - {<<: *digital, model.transforms: Quantize, model.transforms.bits: 4}
+      - &top {<<: *digital, model.transforms: TopK+Quantize, model.transforms.share: 0.01, model.transforms.bits: 4}
+      - {<<: *top, model.error_feedback: true}
+      - {model.channel.rho: 0.9}
+      - {model.channel.rho: 0.5}
+      - {model.channel.rho: 0.9, model.transforms: RandomK, model.transforms.share: 0.1}
+      - {model.channel.rho: 0.5, model.transforms: RandomK, model.transforms.share: 0.1}
+  model.network.hidden_sizes: {value: [64]}
+  model.channel.distances_m: {value: [50, 100, 150, 200, 250, 300, 350, 400, 450, 500]}
+  model.learning_rate: {value: 0.1}
+  trainer.max_steps: {value: 600}
+  trainer.val_check_interval: {value: 10}
+  trainer.log_every_n_steps: {value: 10}
+  seed_everything:
+    values: [0, 1, 2]
+program: airfl_lightning
+command: ["${env}", "${interpreter}", -m, "${program}", fit, "${args}"]
