@@ -1,6 +1,6 @@
 """One mask for all clients, which the server's past updates decide. It shortens an analog round.
 
-python -m airfl_lightning fit --model.transforms+ examples.age_mask.AgeMask --model.error_feedback true
+python -m airfl_lightning fit --model.transforms examples.age_mask.AgeMask --model.error_feedback true
 """
 
 import torch

@@ -1,6 +1,6 @@
 """Byzantine clients that push the network the wrong way.
 
-python -m airfl_lightning fit --model.transforms+ examples.sign_flip.SignFlip --model.transforms.clients [0,1]
+python -m airfl_lightning fit --model.transforms examples.sign_flip.SignFlip --model.transforms.clients [0,1]
 """
 
 import numpy as np

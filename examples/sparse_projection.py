@@ -1,6 +1,6 @@
 """Sparse updates over a short analog round, after Amiri and Gündüz (arXiv:1901.00844).
 
-python -m airfl_lightning fit --model.transforms+ examples.sparse_projection.SparseProjection
+python -m airfl_lightning fit --model.transforms examples.sparse_projection.SparseProjection
 """
 
 import torch

@@ -215,3 +215,17 @@ def test_theorem_2_has_no_bound_under_a_transform(tiny):
     run = fit("run", *tiny, "--model.transforms+=RandomK", "--trainer.callbacks+=ConvergenceMonitor")
     assert "clients transform their gradients" in summary(run)["empty_claims"]["convergence/bound"]
     assert metrics(run)[-1]["convergence/sampling_variance"] > 0
+
+
+@pytest.mark.slow
+def test_error_feedback_takes_top_k_to_the_target_in_clearly_fewer_rounds_on_mnist():
+    def rounds_to_target(seed, error_feedback):
+        flags = ["--model.scheme=Ideal", "--model.transforms+=TopK", f"--model.error_feedback={error_feedback}"]
+        flags += ["--model.network.hidden_sizes=[32]", "--model.learning_rate=0.1", f"--seed_everything={seed}"]
+        flags += ["--trainer.max_steps=300", "--trainer.val_check_interval=10", "--wandb.mode=disabled"]
+        stop = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": 0.85, "patience": 99}
+        flags += ["--trainer.callbacks+=EarlyStopping", *(f"--trainer.callbacks.{k}={v}" for k, v in stop.items())]
+        return summary(fit(f"{seed}-{error_feedback}", *flags))["rounds"]
+
+    ratios = np.log([rounds_to_target(seed, False) / rounds_to_target(seed, True) for seed in range(3)])
+    assert ratios.mean() - 4 * ratios.std(ddof=1) / np.sqrt(3) > np.log(1.5)
