@@ -1,10 +1,15 @@
-"""A schedule of the learning rate that follows the validations. Those of torch follow the round."""
+"""Those of torch's schedules of the learning rate that a config could not name as they are."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 from torch.optim import Optimizer, lr_scheduler
 
 from airfl_lightning.base.checks import Range, check_name
+from airfl_lightning.errors import InputError
 
-__all__ = ["ReduceLROnPlateau"]
+__all__ = ["ChainedScheduler", "ReduceLROnPlateau", "SequentialLR"]
 
 
 class ReduceLROnPlateau(lr_scheduler.ReduceLROnPlateau):
@@ -37,3 +42,48 @@ class ReduceLROnPlateau(lr_scheduler.ReduceLROnPlateau):
         Range(1e-12, 1).check("model.lr_scheduler.factor", factor)
         super().__init__(optimizer, mode, factor, patience, threshold, threshold_mode, cooldown, min_lr)  # type: ignore[arg-type]
         self.monitor = monitor
+
+
+class SequentialLR(lr_scheduler.SequentialLR):
+    """Torch's scheduler of this name: one schedule after another, such as a warm-up and then a decay.
+
+    Args:
+        schedulers: Each makes its scheduler from the optimiser.
+        milestones: The rounds after which the next one takes over.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        schedulers: Sequence[Callable[[Optimizer], lr_scheduler.LRScheduler]],
+        milestones: list[int],
+    ) -> None:
+        turns = list(pairwise([0, *milestones, math.inf]))
+        if any(start > stop for start, stop in turns):
+            raise InputError(f"its milestones {milestones} must rise from 0")
+        parts = [make(optimizer) for make in schedulers]
+        if any(isinstance(part, SequentialLR | ChainedScheduler) for part in parts[1:]):
+            raise InputError("torch cannot start a chain at a milestone. Put the SequentialLR inside the other chain")
+        super().__init__(optimizer, parts, milestones)
+        ends = [(start + _total_steps(part), stop) for part, (start, stop) in zip(parts, turns, strict=True)]
+        self.total_steps = min((end for end, stop in ends if end < stop), default=math.inf)
+
+
+class ChainedScheduler(lr_scheduler.ChainedScheduler):
+    """Torch's scheduler of this name: all its schedules act in every round.
+
+    Args:
+        schedulers: Each makes its scheduler from the optimiser.
+    """
+
+    def __init__(
+        self, optimizer: Optimizer, schedulers: Sequence[Callable[[Optimizer], lr_scheduler.LRScheduler]]
+    ) -> None:
+        parts = [make(optimizer) for make in schedulers]
+        super().__init__(parts, optimizer)
+        self.total_steps = min(map(_total_steps, parts))
+
+
+def _total_steps(scheduler: lr_scheduler.LRScheduler) -> float:
+    """The rounds after which it fails, as OneCycleLR does. A longer run is refused before it starts."""
+    return getattr(scheduler, "total_steps", math.inf)

@@ -10,16 +10,19 @@ from airfl_lightning.base.keys import KEYS, row_of
 # would get the MLP's hidden_sizes, and a user's scheme the threshold "optimal".
 DEFAULT_CLASSES = {key: f"airfl_lightning.{row.package}.{row.default}" for key, row in KEYS.items() if row.default}
 
-# torch and Lightning each have a class of this name, and neither knows which column to watch.
-_PLATEAU = re.compile(r"(?<![\w./-])ReduceLROnPlateau(?![\w./-])")
+# Ours take the place of torch's, whose first does not know which column to watch, and whose others take
+# schedulers that hold the optimiser already.
+_OUR_SCHEDULERS = re.compile(
+    r"(?<![\w./-])(?:(ReduceLROnPlateau)|(?:torch\.optim\.lr_scheduler\.)?(SequentialLR|ChainedScheduler))(?![\w./-])"
+)
 
 
 def with_full_paths(argument: str) -> str:
-    """A flag in which the one ambiguous short name is spelt out."""
+    """A flag in which the ambiguous names of schedulers are spelt out."""
     flag, joined, value = argument.partition("=")
     if not flag.startswith(("--model", "--config")):
         return argument
-    return flag + joined + _PLATEAU.sub("airfl_lightning.schedulers.ReduceLROnPlateau", value)
+    return flag + joined + _OUR_SCHEDULERS.sub(r"airfl_lightning.schedulers.\1\2", value)
 
 
 def built_in_names(key: str) -> list[str]:
