@@ -14,6 +14,7 @@ from airfl_lightning.base.checks import SEED
 from airfl_lightning.base.keys import GROUPS, KEYS
 from airfl_lightning.config.arguments import SECTIONS
 from airfl_lightning.config.classes import DEFAULT_CLASSES, with_full_paths
+from airfl_lightning.config.keywords import with_keyword_moved
 from airfl_lightning.config.lists import gather_list
 from airfl_lightning.config.messages import import_paths
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
@@ -91,8 +92,10 @@ class RunCLI(LightningCLI):
         try:
             return self.parser.parse_args(list(map(with_full_paths, arguments)))
         except ArgumentError as error:
-            if 'key "model.network"' in str(error) and any(map(declare_builder, import_paths(error))):
-                return self._parse(arguments)
+            if 'key "model.network"' in str(error):
+                moved = with_keyword_moved(arguments, error)
+                if moved != list(arguments) or any(map(declare_builder, import_paths(error))):
+                    return self._parse(moved)
             raise
 
     def instantiate(self) -> dict[str, Any]:
