@@ -26,7 +26,7 @@ from airfl_lightning.gradients.choice import ENGINE_NAMES
 from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.probing import place
 from airfl_lightning.gradients.work import ClientWork
-from airfl_lightning.networks import MLP, Network
+from airfl_lightning.networks import MLP, Network, rebuilding
 from airfl_lightning.selection import Selection, Uniform
 from airfl_lightning.selection.selector import Selector
 from airfl_lightning.tasks import Classification, Task
@@ -307,6 +307,7 @@ class AirFLModule(pl.LightningModule):
         self.preparation = found = prepare(self._parts(), self.preparation, trainer, data, stage, initial_weights)
         self._has_weights = True
         if checkpoint:
+            rebuilding.put_back(checkpoint, self.network)
             checkpointing.check_weights_fit(self, checkpoint)
         if checkpoint and stage == "fit" and self.aircomp.coding:
             self.aircomp.coding.check_resuming()
@@ -380,6 +381,7 @@ class AirFLModule(pl.LightningModule):
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        rebuilding.leave_out(checkpoint, self.network)
         checkpoint |= checkpointing.entries(self.network, self.preparation, self.standardization)
         if self.trained_on:
             checkpoint["data"] = self.trained_on.state()
@@ -408,6 +410,7 @@ class AirFLModule(pl.LightningModule):
             self.ledger = Ledger.resumed(self.aircomp.uplink, checkpoint.get("ledger"), checkpoint["global_step"])
         else:
             self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
+        rebuilding.put_back(checkpoint, self.network)
         if stage is None and self._has_default_network:
             checkpointing.check_weights_fit(self, checkpoint, ". Pass the network that was trained, as network=")
         checkpointing.check_settings(checkpoint, settings.flat_settings(self._described, self.seed), stage)

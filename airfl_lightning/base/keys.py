@@ -65,6 +65,8 @@ KEYS = {
     "data.ignored_columns": Key(formerly=None, is_text=True),
     "data.categorical_columns": Key(formerly=None, is_text=True),
     "data.encoding": Key(formerly=None, is_text=True),
+    "data.tokenizer": Key(formerly=None, is_text=True),
+    "data.max_tokens": Key(formerly=64),
     "data.held_out_share": Key(formerly=0.2),
     "data.standardize": Key(formerly="auto", is_caseless=True),
     "data.batch_size": Key(),

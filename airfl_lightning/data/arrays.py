@@ -11,7 +11,10 @@ from numpy.typing import DTypeLike
 from airfl_lightning.data.memory import default_limit_gb
 
 Layout = Literal["plain", "grey", "channels_last"]
+# For each named input, the shape of one sample and whether it holds whole numbers. A checkpoint keeps this.
+Fields = dict[str, tuple[tuple[int, ...], bool]]
 HELD_OUT_SHARE = 0.2
+MAX_TOKENS = 64
 
 
 class Refusal(Exception):
@@ -44,6 +47,8 @@ class Request:
     ignored_columns: tuple[str, ...] = ()
     categorical_columns: tuple[str, ...] = ()
     encoding: str | None = None
+    tokenizer: str | None = None
+    max_tokens: int = MAX_TOKENS
 
     @property
     def path(self) -> Path:
@@ -106,6 +111,7 @@ class Arrays:
         holds_pixels: Whole numbers are intensities here, and never indices that must stay integers.
         is_tabular: Each entry of a sample is a column, with a unit of its own.
         inner_class_names: Those of the parts of a joined data set. They are no part of the checksum.
+        fields: The named inputs that lie side by side in each sample, if there are several.
     """
 
     x_train: np.ndarray
@@ -119,6 +125,7 @@ class Arrays:
     schema: Schema | None = None
     is_tabular: bool = False
     inner_class_names: list[str] | None = None
+    fields: Fields | None = None
 
     @property
     def inputs(self) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.randomness import Purpose, generator, resolve_seed
 from airfl_lightning.data import probes
-from airfl_lightning.data.arrays import HELD_OUT_SHARE, Request, as_names
+from airfl_lightning.data.arrays import HELD_OUT_SHARE, MAX_TOKENS, Request, as_names
 from airfl_lightning.data.augmentation import Augmentation, in_its_range
 from airfl_lightning.data.datasets import Dataset, load_dataset
 from airfl_lightning.data.loaders import HeldOutBatches, Rounds
@@ -48,6 +48,8 @@ class FederatedDataModule(pl.LightningDataModule):
         ignored_columns: Columns to leave out, such as ids and dates.
         categorical_columns: Columns of categories. Each category becomes a feature of 0 and 1.
         encoding: A table's, such as cp1251. By default UTF-8, or else a guess among Windows' code pages.
+        tokenizer: One of transformers, by its name on the Hub or its folder. The inputs are then one or two texts.
+        max_tokens: Each sample's texts are cut or padded to this many tokens.
 
     Attributes:
         data: The tensors of both splits, after ``setup``.
@@ -78,6 +80,8 @@ class FederatedDataModule(pl.LightningDataModule):
         ignored_columns: str | list[str | int] | None = None,
         categorical_columns: str | list[str | int] | None = None,
         encoding: str | None = None,
+        tokenizer: str | None = None,
+        max_tokens: int = MAX_TOKENS,
     ) -> None:
         super().__init__()
         self.dataset = check_dataset_name(str(dataset))
@@ -96,7 +100,8 @@ class FederatedDataModule(pl.LightningDataModule):
             max_memory_gb = Range(1e-9, 1e9).check("data.max_memory_gb", max_memory_gb)
         self.max_memory_gb = max_memory_gb
         self.ignored_columns, self.categorical_columns = ignored_columns, categorical_columns
-        self.encoding = encoding
+        self.encoding, self.tokenizer = encoding, tokenizer
+        self.max_tokens = Range(1, 1_000_000).check_whole("data.max_tokens", max_tokens)
         self._has_classes: bool | None = None
 
     def setup(self, stage: str | None = None) -> None:
@@ -147,6 +152,8 @@ class FederatedDataModule(pl.LightningDataModule):
             self.federation = self._federate()
 
     def _make_sampler(self) -> None:
+        if self.data.fields and self.augmentation is not None:
+            raise InputError("data.augmentation is refused: it acts on one input, not on tokens or on several inputs")
         data, augmentation = self.data, in_its_range(self.augmentation, self.data)
         self.sampler = RoundSampler(
             data.x_train, data.y_train, self.shards, self.federation, self.batch_size, self.seed, augmentation

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.checks import DATASET_NAMES
-from airfl_lightning.data.arrays import HELD_OUT_SHARE, Arrays, Refusal, Request, arrange
+from airfl_lightning.data.arrays import HELD_OUT_SHARE, Arrays, Fields, Refusal, Request, arrange
 from airfl_lightning.data.checks import check_arrays
 from airfl_lightning.data.held_out import hold_out
 from airfl_lightning.data.record import DataRecord, fingerprints
@@ -40,6 +40,7 @@ class Dataset:
         value_range: The least and the largest training input before standardising.
         record: What a run remembers of this data.
         is_mapped: Whether this is other data in the terms of the run that ``record`` is from, and only for testing.
+        fields: The named inputs that lie side by side in each sample, if there are several.
     """
 
     x_train: Tensor
@@ -56,6 +57,7 @@ class Dataset:
     value_range: tuple[float, float]
     record: DataRecord
     is_mapped: bool = False
+    fields: Fields | None = None
 
     @property
     def num_classes(self) -> int:
@@ -120,6 +122,10 @@ def _read(request: Request) -> Arrays:
     raw = check_arrays(source_of(request).read(request))
     if raw.schema is None and (keys := [key for key, names in request.named_columns.items() if names]):
         raise Refusal(f"{keys[0]} is set, but only tables and rows that are dictionaries have columns")
+    if request.tokenizer and not raw.fields:
+        raise Refusal("data.tokenizer is set, but only a table or a function can give texts")
+    if raw.fields and request.standardize not in ("auto", "none"):
+        raise Refusal("data.standardize is set, but tokens and several named inputs are never standardised")
     return as_classes(raw) if request.has_classes else as_real_targets(raw)
 
 
@@ -147,6 +153,8 @@ def _load_mapped(request: Request, run: DataRecord) -> Dataset:
         with contextlib.suppress(Refusal):
             raw = _read(replace(request, label_column=tuple(run.schema.targets)))
     raw = run.with_its_columns(raw or _read(request))
+    if request.tokenizer and raw.schema and run.schema and raw.schema.features != run.schema.features:
+        raise Refusal(f"its texts must be the run's columns {run.schema.features}, in that order")
     raw = run.with_its_classes(raw) if request.has_classes else raw
     if raw.x_test is not None and raw.y_test is not None:
         if count := run.was_trained_on(raw.x_test, raw.y_test, raw.layout).sum():
@@ -174,7 +182,8 @@ def _as_tensors(
     clients = None if raw.client_train is None else np.unique(raw.client_train, return_inverse=True)[1]
     content = [arrange(raw.x_train, raw.layout), raw.y_train, arrange(raw.x_test, raw.layout), raw.y_test]
     checksum = _checksum([*content, clients, None if raw.class_names is None else np.array(raw.class_names)])
-    mode = request.standardize if request.standardize != "auto" else "feature" if raw.is_tabular else "channel"
+    automatic = "none" if raw.fields else "feature" if raw.is_tabular else "channel"
+    mode = automatic if request.standardize == "auto" else request.standardize
     standardization = standardization or Standardization.fit(raw.x_train, raw.layout, mode, raw.holds_pixels)
     if mode == "none" and raw.x_train.dtype == np.float64 and resolution(raw.x_train[:1000], 2**-23) > 0.1:
         message = "Some inputs lie so far from 0 that float32 loses their differences. Set data.standardize feature."
@@ -198,6 +207,7 @@ def _as_tensors(
         holds_pixels=raw.holds_pixels,
         value_range=(float(raw.x_train.min()), float(raw.x_train.max())),
         record=DataRecord(checksum, classes, raw.schema, split, trained, standardization),
+        fields=raw.fields,
     )
 
 

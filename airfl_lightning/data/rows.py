@@ -14,6 +14,8 @@ from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
 from airfl_lightning.data.columns import Coded, Columns, assign_columns, with_indicators
 from airfl_lightning.data.images import pixels_of
+from airfl_lightning.data.named import pack
+from airfl_lightning.data.texts import tokenize
 from airfl_lightning.errors import ResultWarning
 
 _PAIR = Columns(["input", "target"], features=[0], categorical=[], labels=[1], client=None)
@@ -23,7 +25,7 @@ def read_items(splits: list[Any], request: Request) -> Arrays:
     """From the training set, and the held-out set if there is one. Every item is read once."""
     reader = _Reader(request, sum(len(split) for split in splits if isinstance(split, Sized)))
     count, *held_out = (reader.read(*each) for each in zip(splits, ("training", "held-out"), strict=False))
-    if reader.columns is _PAIR:
+    if reader.columns is _PAIR and not request.tokenizer:
         return _from_pairs(reader.values[0], reader.values[1], count, reader.holds_pixels)
     columns, values = reader.columns, {position: np.array(each) for position, each in reader.values.items()}
     reader.values.clear()
@@ -33,7 +35,12 @@ def read_items(splits: list[Any], request: Request) -> Arrays:
     is_tabular = all(each.ndim == 1 for each in features.values())
     labels = [values[position] for position in columns.labels]
     y = labels[0] if len(labels) == 1 else np.column_stack(labels)
-    x = _inputs(features, len(y), categories, is_tabular, request)
+    if request.tokenizer:
+        x, fields = tokenize([each.tolist() for each in features.values()], columns, request)
+    elif len(features) > 1 and not (is_tabular or categories or reader.holds_pixels):
+        x, fields = pack(_without_texts(features))
+    else:
+        x, fields = _inputs(_without_texts(features), len(y), categories, is_tabular, request), None
     return Arrays(
         x[:count],
         y[:count],
@@ -43,16 +50,24 @@ def read_items(splits: list[Any], request: Request) -> Arrays:
         None if columns.client is None else values[columns.client][:count],
         holds_pixels=reader.holds_pixels,
         schema=columns.schema(categories),
-        is_tabular=is_tabular,
+        is_tabular=is_tabular and not fields,
+        fields=fields,
     )
+
+
+def _without_texts(features: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if texts := [name for name, values in features.items() if values.dtype.kind in "US"]:
+        raise Refusal(
+            f"its {texts[0]!r} holds text. Name it in data.categorical_columns or data.ignored_columns, "
+            "or set data.tokenizer"
+        )
+    return features
 
 
 def _inputs(
     features: dict[str, np.ndarray], count: int, categories: list[Coded], is_tabular: bool, request: Request
 ) -> np.ndarray:
     """One array or image as it is, or single numbers and categories side by side, as in a table."""
-    if texts := [name for name, values in features.items() if values.dtype.kind in "US"]:
-        raise Refusal(f"its {texts[0]!r} holds text. Name it in data.categorical_columns or data.ignored_columns")
     if is_tabular:
         numbers = np.column_stack([np.empty((count, 0), np.int64), *features.values()])
         return with_indicators(numbers, categories, request)

@@ -6,17 +6,26 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from airfl_lightning.errors import InputError
+from airfl_lightning.networks.rebuilding import repeated_weights
 
 
 class Network(nn.Module, ABC):
-    """Write ``make_layers``. It is called once the data is known, under the run's seed."""
+    """Write ``make_layers``. It is called once the data is known, under the run's seed.
+
+    Attributes:
+        loads_weights: Set it if ``make_layers`` loads weights from a source that will last. It is then called twice,
+            and checkpoints leave out the frozen weights that were the same both times.
+        loaded_weights: The fingerprints of those that were the same, by name.
+    """
 
     # Whether integer inputs are amounts, and not ids for an embedding.
     casts_integers = False
+    loads_weights = False
 
     def __init__(self) -> None:
         super().__init__()
         self.layers = nn.Sequential()
+        self.loaded_weights: dict[str, str] = {}
 
     @abstractmethod
     def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
@@ -31,6 +40,9 @@ class Network(nn.Module, ABC):
         """Create the layers, unless they exist."""
         if not self.layers:
             self.layers.extend(self.make_layers(input_shape, num_classes))
+            if self.loads_weights:
+                again = nn.ModuleDict({"layers": nn.Sequential(*self.make_layers(input_shape, num_classes))})
+                self.loaded_weights = repeated_weights(self, again)
         return self
 
     def forward(self, images: Tensor) -> Tensor:

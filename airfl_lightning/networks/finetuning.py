@@ -1,16 +1,16 @@
 """Starting from a weights file, with some layers frozen."""
 
-import pickle
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from airfl_lightning.base.checks import suggestion
-from airfl_lightning.errors import InputError, first_line
+from airfl_lightning.errors import InputError, ResultWarning
+from airfl_lightning.networks.names import some
+from airfl_lightning.networks.weight_files import read_weights, those_that_fit
 
 
 def _matches(name: str, patterns: Sequence[str]) -> bool:
@@ -25,7 +25,7 @@ def freeze(network: nn.Module, patterns: Sequence[str]) -> None:
             layers = list(dict.fromkeys(name.rpartition(".")[0] or name for name in network.state_dict()))
             raise InputError(
                 f"model.frozen = {pattern} is refused: it names no layer with weights. The network has "
-                f"{_some(layers)}.{suggestion(pattern, layers)}"
+                f"{some(layers)}.{suggestion(pattern, layers)}"
             )
     for name, parameter in network.named_parameters(remove_duplicate=False):
         if _matches(name, patterns):
@@ -37,39 +37,25 @@ def freeze(network: nn.Module, patterns: Sequence[str]) -> None:
 
 def load_weights(network: nn.Module, path: str) -> None:
     """Take every tensor that the file has in the right shape. The others, such as a new head, must be trainable."""
-    refused = f"model.initial_weights = {path} is refused"
-    stored, ours = _read(Path(path).expanduser(), refused), network.state_dict()
-    fitting = {name: stored[name] for name in ours if name in stored and stored[name].shape == ours[name].shape}
-    if not fitting:
-        raise InputError(f"{refused}: it has {_some(list(stored))}, and the network has {_some(list(ours))}")
-    fresh = [name for name in ours if name not in fitting and not name.endswith("num_batches_tracked")]
+    refused, ours = f"model.initial_weights = {path} is refused", network.state_dict()
+    stored = read_weights(Path(path).expanduser(), network, refused)
+    fitting, parameters = those_that_fit(stored, ours), dict(network.named_parameters(remove_duplicate=False))
+    for name, value in fitting.items():
+        may_be_a_mask = name not in parameters and "running_" not in name
+        if value.isnan().any() or (value.isinf().any() and not may_be_a_mask):
+            raise InputError(f"{refused}: it holds NaN or infinity in {name}")
+    pretrained = {name for name in getattr(network, "loaded_weights", ()) if not parameters[name].requires_grad}
+    fresh = [name for name in ours if not (name in fitting or name in pretrained or "num_batches_tracked" in name)]
     if frozen := [name for name, value in network.named_parameters() if name in fresh and not value.requires_grad]:
-        raise InputError(f"{refused}: it has nothing that fits {_some(frozen)}, which would stay random, being frozen")
+        raise InputError(f"{refused}: it has nothing that fits {some(frozen)}, which would stay random, being frozen")
     if fresh:
-        warnings.warn(f"{path} has nothing that fits {_some(fresh)}, so these start anew", stacklevel=1)
+        last_layer = next(reversed(ours)).rpartition(".")[0]
+        category = UserWarning if all(_matches(name, [last_layer]) for name in fresh) else ResultWarning  # a new head
+        warnings.warn(f"{path} has nothing that fits {some(fresh)}, so these start anew", category, stacklevel=1)
     if unused := [name for name in stored if name not in ours]:
-        warnings.warn(f"{path} also has {_some(unused)}, for which the network has no place", stacklevel=1)
-    network.load_state_dict(fitting, strict=False)
-
-
-def _read(path: Path, refused: str) -> dict[str, Tensor]:
-    if not path.is_file():
-        raise InputError(f"{refused}: there is no such file")
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, OSError, EOFError, RuntimeError, ValueError, KeyError, IndexError) as error:
-        raise InputError(
-            f"{refused}: it is damaged, or holds more than tensors ({first_line(error)[:80]}). "
-            "Write it with torch.save(network.state_dict(), path)."
-        ) from error
-    if isinstance(content, Mapping) and "state_dict" in content:  # a checkpoint
-        content = {name.removeprefix("network."): value for name, value in content["state_dict"].items()}
-    items = content.items() if isinstance(content, Mapping) else ()
-    tensors = {name: value for name, value in items if isinstance(value, Tensor)}
-    if not all(value.isfinite().all() for value in tensors.values()):
-        raise InputError(f"{refused}: it holds NaN or infinity")
-    return tensors
-
-
-def _some(names: list[str], limit: int = 6) -> str:
-    return ", ".join(names[:limit] or ["no tensors"]) + (f" and {len(names) - limit} more" if names[limit:] else "")
+        warnings.warn(
+            f"{path} also has {some(unused)}, for which the network has no place", ResultWarning, stacklevel=1
+        )
+    # Into the network's own dictionary, which carries the versions that some layers ask for.
+    ours.update(fitting)
+    network.load_state_dict(ours)

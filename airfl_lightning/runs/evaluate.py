@@ -27,7 +27,9 @@ def evaluate(command: str, arguments: Sequence[str]) -> dict[str, float] | None:
     stored = checkpoint["run"]["config"]
     # A run's callbacks watch or steer training, and would write beside the working folder here.
     base = stored | {"trainer": stored["trainer"] | {"callbacks": None, "logger": None}}
-    refuse_changes(stored, cli.parse(on_top_of(base, arguments)), f"The checkpoint {path}", under="model.")
+    config = cli.parse(on_top_of(base, arguments))
+    for fixed in ("model.", "data.tokenizer", "data.max_tokens"):
+        refuse_changes(stored, config, f"The checkpoint {path}", under=fixed)
 
     objects = cli.instantiate()
     module, data, options = objects["model"], objects["data"], objects["trainer"]

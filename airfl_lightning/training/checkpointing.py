@@ -12,6 +12,7 @@ from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.data.record import DataRecord
 from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError, ResultWarning
+from airfl_lightning.networks.edge import Edge
 from airfl_lightning.training.modes import keep_training
 from airfl_lightning.training.preparation import Parts, Preparation, build
 from airfl_lightning.training.settings import stored_settings
@@ -20,7 +21,8 @@ from airfl_lightning.training.settings import stored_settings
 def entries(network: nn.Module, preparation: Preparation, standardization: Standardization | None) -> dict[str, Any]:
     """All that evaluation needs besides the weights."""
     untracked = [name for name, layer in network.named_modules() if layer in preparation.untracked_layers]
-    found: dict[str, Any] = {"data_shape": preparation.data_shape, "unkept_layers": untracked}
+    edge = {"fields": network.forward.fields} if isinstance(network.forward, Edge) else {}
+    found: dict[str, Any] = {"data_shape": preparation.data_shape | edge, "unkept_layers": untracked}
     return found if standardization is None else found | {"standardization": standardization.state()}
 
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 from torch import Tensor, nn
@@ -12,9 +12,10 @@ from airfl_lightning.base.user_errors import quote
 from airfl_lightning.errors import InputError, ResultWarning, first_line
 from airfl_lightning.gradients.probing import has_large_body, restored, state_of
 from airfl_lightning.gradients.unreached import unreached_parameters
+from airfl_lightning.networks.edge import logits_in
 from airfl_lightning.tasks import Task
 from airfl_lightning.training.evaluation import Evaluation
-from airfl_lightning.training.modes import training_mode
+from airfl_lightning.training.modes import evaluation_mode, training_mode
 
 _INSTANCE_NORMS = (nn.InstanceNorm1d, nn.InstanceNorm2d, nn.InstanceNorm3d)
 _KEEP_INTEGERS = "If the inputs are ids, set data.standardize to none"
@@ -43,8 +44,18 @@ def refusing(part: nn.Module | Task, what: str) -> Iterator[None]:
 def run_network(network: nn.Module, inputs: Tensor) -> Tensor:
     mode = "training" if network.training else "evaluation"
     hint = f" ({_KEEP_INTEGERS})" if _embeddings(network) and inputs.is_floating_point() else ""
-    with refusing(network, f"in {mode} mode it fails on inputs of shape {list(inputs.shape)}{hint}"):
+    given = f"inputs of shape {list(inputs.shape)}{hint}"
+    if names := getattr(network.forward, "fields", None):
+        given = f"the named inputs {', '.join(names)} (data.ignored_columns leaves one out)"
+    with refusing(network, f"in {mode} mode it fails on {given}"):
         return network(inputs.clone())
+
+
+def returns_logits_inside(network: nn.Module, inputs: Tensor) -> bool:
+    """If the network fails, ``inspect_network`` says how."""
+    with restored(network), evaluation_mode(network), torch.no_grad(), suppress(InputError):
+        return logits_in(_run_seeded(network, inputs)[0]) is not None
+    return False
 
 
 def inspect_network(

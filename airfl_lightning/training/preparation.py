@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from airfl_lightning.base.federation import Cohort
 from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.data.arrays import Fields
 from airfl_lightning.data.probes import warn_of_lost_digits
 from airfl_lightning.errors import InputError
 from airfl_lightning.gradients.choice import select_engine
@@ -21,6 +22,7 @@ from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.gradients.probing import place, samples_to_try
 from airfl_lightning.gradients.statistics import maintained_buffers
 from airfl_lightning.networks import Network
+from airfl_lightning.networks.edge import attach_edge
 from airfl_lightning.networks.finetuning import freeze, load_weights
 from airfl_lightning.selection import Selection
 from airfl_lightning.selection.selector import federation_under, try_rule
@@ -93,12 +95,15 @@ def prepare(
     with _new_warnings(earlier.warned) as warned:
         warn_of_lost_digits(data.data.y_train, trainer.precision)
         inputs, dtype = data.data.x_train, torch.float64 if trainer.precision == "64-true" else torch.float32
-        result = build(parts, earlier, list(inputs.shape[1:]), data.data.num_outputs, not inputs.is_floating_point())
+        shape, is_integer = list(inputs.shape[1:]), not inputs.is_floating_point()
+        result = build(parts, earlier, shape, data.data.num_outputs, is_integer, data.data.fields)
         parts.network.to(_CPU, dtype)
         place(parts.task, _CPU, dtype)
         if initial_weights is not None:
             load_weights(parts.network, initial_weights)
         data.sampler.place(_CPU, dtype)
+        if inspection.returns_logits_inside(parts.network, _training_batch(data, parts.network)[0]):
+            attach_edge(parts.network, {})
         result = _for_evaluation(parts, result, data)
         if stage == "fit":
             check_schedule(trainer)
@@ -108,12 +113,19 @@ def prepare(
 
 
 def build(
-    parts: Parts, earlier: Preparation, input_shape: list[int], num_classes: int, is_integer: bool = False
+    parts: Parts,
+    earlier: Preparation,
+    input_shape: list[int],
+    num_classes: int,
+    is_integer: bool = False,
+    fields: Fields | None = None,
 ) -> Preparation:
     """Give the network its layers. That needs only the data's shape, which a checkpoint holds too."""
     network = parts.network
     if not isinstance(network, nn.Module):
         raise InputError(f"model.network is refused: it is a {type(network).__name__}, and must be an nn.Module")
+    if fields is not None:
+        attach_edge(network, fields)
     with seeded_globals(torch_seed(parts.seed, Purpose.WEIGHTS), _CPU):
         if isinstance(network, Network):
             with inspection.refusing(network, "its make_layers fails"):

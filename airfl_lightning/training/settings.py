@@ -65,6 +65,8 @@ def _plain(value: Any, is_attribute: bool = False) -> Any:
     if isinstance(value, list | tuple):
         items = [_plain(item, is_attribute) for item in value]
         return _UNKNOWN if _UNKNOWN in items else items
+    if isinstance(value, dict) and not is_attribute:  # such as the arguments that a network hands to its library
+        return {name: _plain(item) for name, item in value.items()}
     if _is_built_in(value):
         public_module = ".".join(type(value).__module__.split(".")[:2])  # the files below it may move
         return {"class_path": f"{public_module}.{type(value).__name__}", "init_args": _arguments(value)}
@@ -105,6 +107,8 @@ def _built_in_part(value: Any) -> Any:
         return _UNKNOWN if _UNKNOWN in items else items
     if not isinstance(value, Mapping):
         return value
+    if "class_path" not in value:
+        return rebuildable(value)
     return {**value, "init_args": rebuildable(value["init_args"])} if _names_built_in(value) else _UNKNOWN
 
 

@@ -19,7 +19,9 @@ from airfl_lightning.networks import MLP
 from airfl_lightning.networks.finetuning import load_weights
 from airfl_lightning.wireless import Ideal
 
-BUILT_IN = {name: kind for name in networks.__all__ if not inspect.isabstract(kind := getattr(networks, name))}
+# test_pretrained.py holds those that load weights to the same contract.
+KINDS = {name: getattr(networks, name) for name in networks.__all__}
+BUILT_IN = {name: kind for name, kind in KINDS.items() if not inspect.isabstract(kind) and not kind.loads_weights}
 MAKERS = BUILT_IN | {
     "ResNet": lambda: networks.ResNet(8, 4),
     "ResNet with groups": lambda: networks.ResNet(14, 3, "group"),

@@ -85,5 +85,6 @@ def _not_a_number(cell: Cell) -> Refusal:
         return Refusal(f"{cell}. Save the numbers without thousands separators")
     return Refusal(
         f"{cell}, which is not a finite number. Correct it, or name the column in data.categorical_columns or "
-        "data.ignored_columns. Classes (data.label_column) and clients (data.client_column) may be text too"
+        "data.ignored_columns. Classes (data.label_column) and clients (data.client_column) may be text too. "
+        "For a column of sentences, set data.tokenizer"
     )

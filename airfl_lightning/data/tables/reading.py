@@ -13,6 +13,7 @@ from airfl_lightning.data.columns import Columns, assign_columns, with_indicator
 from airfl_lightning.data.tables.names import NameReader
 from airfl_lightning.data.tables.numbers import Cell, NumberReader
 from airfl_lightning.data.tables.sheet import Row, Sheet, looks_like_a_number
+from airfl_lightning.data.texts import tokenize
 from airfl_lightning.errors import ResultWarning
 
 _CELLS_PER_BLOCK = 20_000
@@ -22,17 +23,18 @@ _LIKE_AN_INDEX = re.compile(r"(?i)index|idx|level_\d|(row.?)?id|\.\.\.1|_c0")
 
 def read_table(request: Request) -> Arrays:
     """Features [N, F]: the numbers in the file's order, then the categories. Int64 if all are whole, else float64."""
-    sheet, num_lines = Sheet(request.file, request.encoding), 0
+    sheet, num_lines = Sheet(request.file, request.encoding, holds_texts=bool(request.tokenizer)), 0
     for num_lines in sheet.count_lines():
         request.check_memory((num_lines * max(1, sheet.width - len(request.ignored_columns)), np.float64))
     columns, rows = _columns_and_rows(sheet, request)
-    numeric = columns.features + ([] if request.has_classes else columns.labels)
+    texts: dict[int, list[str]] = {position: [] for position in columns.features if request.tokenizer}
+    numeric = ([] if texts else columns.features) + ([] if request.has_classes else columns.labels)
     numeric_names = [columns.names[position] for position in numeric]
     number_reader = NumberReader(sheet.separator)
     name_readers = {
         position: NameReader(columns.names[position], position in columns.labels, position in columns.categorical)
         for position in columns.used
-        if position not in numeric
+        if position not in (*numeric, *texts)
     }
 
     values, count = np.empty((num_lines, len(numeric))), 0
@@ -43,21 +45,32 @@ def read_table(request: Request) -> Arrays:
         count += len(block)
         for position, reader in name_readers.items():
             reader.read([row.cells[position] for row in block], lines)
+        for position, column in texts.items():
+            column.extend(row.cells[position] for row in block)
     if count == 0:
         raise Refusal("it has a header, but no rows of data")
     named = {position: reader.finish(number_reader) for position, reader in name_readers.items()}
     number_reader.finish()
 
-    numbers, targets = np.split(values[:count], [len(columns.features)], axis=1)
-    _warn_of_row_numbers(numbers, numeric_names)
+    numbers, targets = np.split(values[:count], [len(columns.features) - len(texts)], axis=1)
     categories = [named[position] for position in columns.categorical]
-    features = with_indicators(numbers, categories, request)
-    if all(_are_exact_integers(column) for column in features.T):
-        features = features.astype(np.int64)
+    if request.tokenizer:
+        features, fields = tokenize(list(texts.values()), columns, request)
+    else:
+        _warn_of_row_numbers(numbers, numeric_names)
+        features, fields = with_indicators(numbers, categories, request), None
+        if all(_are_exact_integers(column) for column in features.T):
+            features = features.astype(np.int64)
     labels, class_names = named[columns.labels[0]] if request.has_classes else (targets, None)
-    clients = None if columns.client is None else named[columns.client][0]
-    schema = columns.schema(categories)
-    return Arrays(features, labels, client_train=clients, class_names=class_names, schema=schema, is_tabular=True)
+    return Arrays(
+        features,
+        labels,
+        client_train=None if columns.client is None else named[columns.client][0],
+        class_names=class_names,
+        schema=columns.schema(categories),
+        is_tabular=not fields,
+        fields=fields,
+    )
 
 
 def _columns_and_rows(sheet: Sheet, request: Request) -> tuple[Columns, Iterator[Row]]:

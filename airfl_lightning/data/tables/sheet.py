@@ -44,7 +44,7 @@ class Sheet:
         width: About the number of its columns.
     """
 
-    def __init__(self, path: Path, encoding: str | None = None) -> None:
+    def __init__(self, path: Path, encoding: str | None = None, holds_texts: bool = False) -> None:
         self._path = path
         with path.open("rb") as file:
             start = file.read(4)
@@ -55,7 +55,8 @@ class Sheet:
                 lines = list(itertools.islice(filter(str.strip, file), _LINES_TO_INSPECT))
         except (LookupError, UnicodeError) as error:
             raise Refusal(f"data.encoding = {encoding!r} cannot read it. Name one such as utf-8 or cp1252") from error
-        self.separator = max(_SEPARATORS, key=lambda separator: _plausibility(lines, separator))
+        telling = lines[:1] if holds_texts else lines  # a text may hold any separator
+        self.separator = max(_SEPARATORS, key=lambda separator: _plausibility(telling, separator))
         if not any(self.separator in line for line in lines):
             self.separator = " "
         self.width = max((sum(bool(cell.strip()) for cell in line.split(self.separator)) for line in lines), default=1)

@@ -1,0 +1,61 @@
+"""From texts to the ids of their tokens."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from airfl_lightning.adapters.hub import cached_or_downloaded, quiet_transformers, require
+from airfl_lightning.data.arrays import Fields, Refusal, Request
+from airfl_lightning.data.columns import Columns
+from airfl_lightning.data.named import pack
+from airfl_lightning.data.tables.sheet import looks_like_a_number
+from airfl_lightning.errors import InputError
+
+_TEXTS_PER_BLOCK = 1000  # the tokenizer's lists take many times the memory of an array
+
+
+def tokenize(texts: list[list[Any]], columns: Columns, request: Request) -> tuple[np.ndarray, Fields]:
+    """One column of N texts, or two of pairs, as the tokenizer's named arrays [N, max_tokens], side by side."""
+    _check_columns(texts, columns)
+    name, length, count = str(request.tokenizer), request.max_tokens, len(texts[0])
+    request.check_memory((3 * length * count, np.int64))  # ids, a mask and types
+    require("data.tokenizer", "transformers")
+    with quiet_transformers():
+        tokenizer = cached_or_downloaded("data.tokenizer", name, lambda: _load(name))
+    least, most = tokenizer.num_special_tokens_to_add(pair=len(texts) == 2) + len(texts), tokenizer.model_max_length
+    if not least <= length <= most:
+        limit = f"at least {least}" if length < least else f"at most {most}"
+        raise InputError(f"data.max_tokens = {length} is refused: {name} takes {limit}")
+
+    options = {"padding": "max_length", "truncation": True, "return_attention_mask": True, "return_tensors": "np"}
+    blocks = [
+        tokenizer(*(column[start : start + _TEXTS_PER_BLOCK] for column in texts), max_length=length, **options).data
+        for start in range(0, count, _TEXTS_PER_BLOCK)
+    ]
+    named = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+    if (share := named["attention_mask"].all(1).mean()) > 0.25:
+        warnings.warn(f"{share:.0%} of the texts reach data.max_tokens = {length}, where they are cut", stacklevel=1)
+    return pack(named)
+
+
+def _check_columns(texts: list[list[Any]], columns: Columns) -> None:
+    """An id that was read as the first of two texts could give the labels away."""
+    are_numbers = (all(not isinstance(cell, str) or looks_like_a_number(cell) for cell in column) for column in texts)
+    if len(texts) > 2 or columns.categorical or any(are_numbers):
+        names = [columns.names[position] for position in (*columns.features, *columns.categorical)]
+        raise Refusal(
+            f"data.tokenizer is set, so its inputs must be one or two texts, and they are {', '.join(names[:10])}. "
+            "Name the others in data.ignored_columns"
+        )
+
+
+def _load(name: str) -> Any:
+    from transformers import AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    if len(tokenizer) <= len(tokenizer.all_special_ids):  # from a model's config alone, every word would be unknown
+        raise FileNotFoundError("it has no vocabulary")
+    if tokenizer.pad_token is None:  # GPT-2 and its like
+        tokenizer.pad_token = tokenizer.eos_token
+    return tokenizer

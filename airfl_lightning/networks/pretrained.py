@@ -1,0 +1,120 @@
+"""Pretrained models of timm and transformers. Neither library is imported until its model is built."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from airfl_lightning.adapters.hub import cached_or_downloaded, quiet_transformers, require
+from airfl_lightning.base.checks import Range
+from airfl_lightning.base.user_errors import quote
+from airfl_lightning.errors import InputError, ResultWarning
+from airfl_lightning.networks.base import Network, image_shape
+from airfl_lightning.networks.names import some
+
+_NAME = "model.network.name"
+
+
+class Timm(Network):
+    """A pretrained image model of timm, as ``layers.0``, with the data's number of channels and of outputs.
+
+    Args:
+        name: On the Hugging Face Hub, such as timm/resnet18.a1_in1k; a name that timm knows; or a folder.
+        image_size: Images are resized to this many pixels a side. By default, to the model's own size.
+        arguments: Further ones for ``timm.create_model``, such as {drop_rate: 0.1}.
+    """
+
+    loads_weights = True
+
+    def __init__(self, name: str, image_size: int | None = None, arguments: dict[str, Any] | None = None) -> None:
+        super().__init__()
+        require("model.network = Timm", "timm")
+        if image_size is not None:
+            Range(1, 10_000).check_whole("model.network.image_size", image_size)
+        self.name, self.image_size, self.arguments = name, image_size, arguments
+
+    def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
+        import timm
+
+        source = "local-dir:" if Path(self.name).is_dir() else "hf-hub:" if "/" in self.name else ""
+        arguments = {"pretrained": True, "in_chans": image_shape(self, input_shape)[0], "num_classes": num_classes}
+        arguments |= self.arguments or {}
+        model: Any = cached_or_downloaded(_NAME, self.name, lambda: timm.create_model(source + self.name, **arguments))
+        self._size = self.image_size or model.pretrained_cfg["input_size"][1:]
+        return [model]
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.layers(nn.functional.interpolate(images, self._size, mode="bilinear", antialias=True))
+
+
+class Transformers(Network):
+    """A pretrained model of transformers, as ``layers.0``, with a head for the data's outputs.
+
+    It classifies images if the inputs are [N, C, H, W], and else sequences of tokens.
+
+    Args:
+        name: On the Hugging Face Hub, such as distilbert/distilbert-base-uncased; or a folder.
+        lora: Arguments of peft's ``LoraConfig``, such as {r: 4}. Then only the adapters and the head are trained.
+        arguments: Further ones for ``from_pretrained``, such as {revision: 12040ac, dropout: 0}.
+    """
+
+    loads_weights = True
+
+    def __init__(self, name: str, lora: dict[str, Any] | None = None, arguments: dict[str, Any] | None = None) -> None:
+        super().__init__()
+        require("model.network = Transformers", "transformers", *([] if lora is None else ["peft"]))
+        self.name, self.lora, self.arguments = name, lora, arguments
+
+    def make_layers(self, input_shape: Sequence[int], num_classes: int) -> list[nn.Module]:
+        import transformers
+
+        _always_build_masks()
+        task = "Image" if len(input_shape) == 3 else "Sequence"
+        kind = getattr(transformers, f"AutoModelFor{task}Classification")
+        arguments = {
+            "num_labels": num_classes,
+            "ignore_mismatched_sizes": True,  # a head for other classes
+            "dtype": torch.float32,
+            "attn_implementation": "eager",  # its dropout is a call of its own, which the factored engine serves
+            "output_loading_info": True,
+        } | (self.arguments or {})
+        with quiet_transformers():
+            model, report = cached_or_downloaded(_NAME, self.name, lambda: kind.from_pretrained(self.name, **arguments))
+        fresh = [*report["missing_keys"], *(name for name, *_ in report["mismatched_keys"])]
+        if in_body := sorted(name for name in fresh if name.startswith(f"{model.base_model_prefix}.")):
+            message = f"{self.name} has nothing that fits {some(in_body)}, so these start at random"
+            warnings.warn(message, ResultWarning, stacklevel=1)
+        if getattr(model.config, "pad_token_id", None) is None:  # as ``tokenize`` pads, for GPT-2 and its like
+            model.config.pad_token_id = getattr(model.config, "eos_token_id", None)
+        if self.lora is not None:
+            _add_adapters(model, self.lora)
+        return [model.train()]
+
+    def forward(self, *inputs: Tensor, **named_inputs: Tensor) -> Tensor:
+        return self.layers[0](*inputs, **named_inputs).logits
+
+
+def _always_build_masks() -> None:
+    """transformers asks in Python whether a batch has padding, to save a mask of zeros. That rules out a joint pass."""
+    from transformers.masking_utils import AttentionMaskInterface, eager_mask
+
+    def mask(**arguments: Any) -> Tensor:
+        return eager_mask(**arguments | {"allow_is_bidirectional_skip": False})
+
+    AttentionMaskInterface.register("eager", mask)
+
+
+def _add_adapters(model: Any, lora: dict[str, Any]) -> None:
+    """In place. Unlike ``get_peft_model``, this keeps no frozen copy of the head."""
+    import peft
+
+    head = set(model.parameters()) - set(model.base_model.parameters())
+    try:
+        peft.inject_adapter_in_model(peft.LoraConfig(**lora), model)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"model.network.lora is refused: {quote(error)}") from error
+    for parameter in head:
+        parameter.requires_grad_()

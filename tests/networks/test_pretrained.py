@@ -1,0 +1,264 @@
+"""Models of timm, transformers and peft. They are tiny, are built from their configurations, and lie in folders."""
+
+import copy
+import csv
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from support import (
+    CHECKOUT,
+    assert_same_run,
+    checkpoint,
+    fit,
+    fit_killed_and_resumed,
+    free_port,
+    make_trainer,
+    refusal,
+    summary,
+)
+
+from airfl_lightning.cli.main import main
+from airfl_lightning.data import IID, FederatedDataModule
+from airfl_lightning.errors import InputError, ResultWarning
+from airfl_lightning.gradients.work import ClientWork
+from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks import Timm, Transformers
+from airfl_lightning.runs.evaluate import evaluate
+from airfl_lightning.wireless import Ideal
+
+pytestmark = pytest.mark.slow
+
+WORDS = ["red", "green", "blue", "one", "two", "and", ","]
+LORA = {"r": 2, "target_modules": ["q_lin", "v_lin"]}
+SIZES = {"vocab_size": 12, "hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
+
+
+def save_text_model(folder, kind="distilbert", seed=0, **sizes):
+    import transformers
+
+    torch.manual_seed(seed)
+    config = transformers.AutoConfig.for_model(kind, **SIZES | {"initializer_range": 0.5} | sizes)
+    transformers.AutoModel.from_config(config).save_pretrained(folder)
+    tokens = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", *WORDS]
+    vocabulary = {token: index for index, token in enumerate(tokens)}
+    transformers.BertTokenizer(vocabulary, model_max_length=16).save_pretrained(folder)
+    return str(folder)
+
+
+@pytest.fixture(scope="module")
+def encoder(tmp_path_factory):
+    return save_text_model(tmp_path_factory.mktemp("encoder"), hidden_dim=16)
+
+
+@pytest.fixture(scope="module")
+def texts(tmp_path_factory):
+    """Texts of one to five words, some with a comma, whose first word is their label."""
+    draw, path = np.random.default_rng(0), tmp_path_factory.mktemp("texts") / "texts.csv"
+    with path.open("w", newline="") as file:
+        rows = [[" ".join([WORDS[n % 3], *draw.choice(WORDS[3:], n % 5)]), WORDS[n % 3]] for n in range(90)]
+        csv.writer(file).writerows([["text", "colour"], *rows])
+    return path
+
+
+@pytest.fixture
+def recipe(encoder, texts):
+    """The shipped recipe, on the tiny model."""
+    flags = [f"--config={CHECKOUT}/configs/distilbert_lora.yaml", f"--model.network.name={encoder}"]
+    flags += [f"--data.dataset={texts}", "--data.max_tokens=8", "--data.num_clients=3", "--trainer.max_steps=12"]
+    return [*flags, "--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false", "--wandb.mode=disabled"]
+
+
+def text_data(texts, tokenizer, **options):
+    options = {"num_clients": 3, "batch_size": 4, "max_tokens": 8} | options
+    return FederatedDataModule(texts, partition=IID(), tokenizer=tokenizer, **options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes", "lora"),
+    [
+        ("distilbert", {"hidden_dim": 16}, LORA | {"lora_dropout": 0.1}),
+        ("bert", {"intermediate_size": 16}, {"r": 2}),
+        ("gpt2", {"eos_token_id": 0, "bos_token_id": 0}, {"r": 2, "fan_in_fan_out": True}),
+    ],
+)
+def test_each_clients_gradient_is_plain_autograds_with_padding_masks_and_dropout(texts, kind, sizes, lora):
+    from transformers import AutoTokenizer
+
+    folder = save_text_model("model", kind, **sizes)
+    module, data = AirFLModule(Transformers(folder, lora), learning_rate=0.1), text_data(texts, folder)
+    make_trainer(max_steps=2).fit(module, data)  # until then, half of LoRA's matrices are zero
+    engine, batch, model = module.engine, data.sampler.draw(3), module.network.layers[0]
+    assert (engine.name, engine.is_random, engine.clients_per_chunk > 2) == ("factored", True, True)
+    rows = torch.cat([chunk.rows() for chunk in ClientWork(engine, batch, range(3))])
+
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    for client, (packed, labels) in enumerate(zip(*batch.take(slice(3)), strict=True)):
+        sentences = tokenizer.batch_decode(packed[:, 8:16], skip_special_tokens=True)
+        tokens = tokenizer(sentences, padding="max_length", max_length=8, return_tensors="pt")
+        assert not tokens["attention_mask"].all()
+        torch.manual_seed(engine.client_seed(batch, client))
+        model.zero_grad()
+        F.cross_entropy(model(**tokens).logits, labels).backward()
+        plain = torch.cat([p.grad.flatten() for p in model.parameters() if p.requires_grad])
+        torch.testing.assert_close(rows[client], plain, rtol=1e-9, atol=1e-12)
+
+    # The padding changes nothing.
+    alone = model.eval()(**tokenizer(sentences[:1], return_tensors="pt")).logits
+    torch.testing.assert_close(module(packed)[:1], alone, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("error::airfl_lightning.errors.ResultWarning")
+def test_the_lora_recipe_stores_no_pretrained_weight_and_survives_a_kill(recipe, encoder):
+    from transformers import AutoTokenizer
+
+    whole = fit("whole", *recipe, "--trainer.callbacks+=own_classes.Saboteur", "--checkpoint.every_n_rounds=5")
+    assert summary(whole)["engine"] == "factored"
+    assert summary(whole)["dimension"] == 2 * 2 * (2 * 4 * 8) + 3 * 9
+    stored = checkpoint(whole)["state_dict"]
+    assert [name for name in stored if "lora_" not in name] == [
+        f"network.layers.0.{name}" for name in ("pre_classifier.weight", "classifier.weight", "classifier.bias")
+    ]
+    assert_same_run(fit_killed_and_resumed("killed", *recipe), whole)
+    assert evaluate("test", ["--run_dir=whole"])["test/loss"] == pytest.approx(summary(whole)["val/loss"])
+
+    network = AirFLModule.load_from_checkpoint(whole / "checkpoints/last.ckpt").network.eval()
+    assert all(value.equal(network.state_dict()[name.removeprefix("network.")]) for name, value in stored.items())
+    assert network(**AutoTokenizer.from_pretrained(encoder)(["red"], return_tensors="pt")).shape == (1, 3)
+
+    onward = [*recipe, "--model.initial_weights=whole/checkpoints/last.ckpt", "--model.learning_rate=1e-12"]
+    assert summary(fit("onward", *onward))["val/loss"] == pytest.approx(summary(whole)["val/loss"])
+    assert checkpoint("onward")["state_dict"].keys() == stored.keys()
+
+
+def test_other_pretrained_weights_are_refused_wherever_the_checkpoint_is_used(recipe, encoder, capsys):
+    flags = [*recipe, f"--model.network.name={shutil.copytree(encoder, 'model')}", "--trainer.max_steps=2"]
+    path = fit("run", *flags) / "checkpoints/last.ckpt"
+    assert "data.max_tokens = 9 (it has 8)" in refusal(capsys, "--run_dir=run", "--data.max_tokens=9", command="test")
+    save_text_model("model", seed=1, hidden_dim=16)
+    cause = "model.network has others for layers.0.distilbert.embeddings.word_embeddings.weight"
+    assert cause in refusal(capsys, "--run_dir=run", "--trainer.max_steps=4")
+    assert cause in refusal(capsys, "--run_dir=run", command="test")
+    assert cause in refusal(capsys, *flags, f"--model.initial_weights={path}")
+    with pytest.raises(InputError, match=cause):
+        AirFLModule.load_from_checkpoint(path)
+
+
+def test_frozen_weights_from_a_file_are_kept_since_the_file_may_go(encoder, texts):
+    other = Transformers(save_text_model("other", seed=1, hidden_dim=16), LORA).build([24], 3)
+    torch.save(other.layers[0].state_dict(), "other.pt")
+    trainer, module = make_trainer(max_steps=1), AirFLModule(Transformers(encoder, LORA), initial_weights="other.pt")
+    trainer.fit(module, text_data(texts, encoder))
+    trainer.save_checkpoint("own.ckpt")
+    Path("other.pt").unlink()
+    found = AirFLModule.load_from_checkpoint("own.ckpt").network.double()
+    torch.testing.assert_close(found.state_dict(), module.network.state_dict(), rtol=1e-6, atol=1e-7)
+    name = "layers.0.distilbert.embeddings.word_embeddings.weight"
+    assert found.get_parameter(name).equal(other.get_parameter(name).double())
+
+
+@pytest.fixture(scope="module")
+def image_model(tmp_path_factory):
+    import timm
+
+    folder = tmp_path_factory.mktemp("resnet")
+    sizes = {"layers": [1, 1, 1, 1], "channels": [4, 4, 4, 4]}
+    model = timm.create_model("resnet18", **sizes)
+    for parameter in model.parameters():
+        parameter.data.normal_(0, 0.3)
+    timm.models.save_for_hf(model, folder, model_args=sizes, safe_serialization=True)
+    return str(folder), model
+
+
+@pytest.mark.filterwarnings("error::airfl_lightning.errors.ResultWarning")
+def test_the_timm_recipe_trains_a_head_on_the_features_of_the_pretrained_body(tiny, image_model):
+    folder, pretrained = image_model
+    flags = [f"--config={CHECKOUT}/configs/timm_resnet18.yaml", *(flag for flag in tiny if "hidden" not in flag)]
+    run = fit("run", *flags, f"--model.network.name={folder}", "--model.network.image_size=12")
+    assert (summary(run)["engine"], summary(run)["dimension"]) == ("factored", 3 * 5)
+    assert not [name for name in checkpoint(run)["state_dict"] if name.endswith("weight") and "fc" not in name]
+    assert main(["test", "--run_dir=run"]) == 0
+
+    network = AirFLModule.load_from_checkpoint(run / "checkpoints/last.ckpt").network.eval()
+    grey = torch.randn(5, 1, 6, 6)
+    colour = F.interpolate(grey, 12, mode="bilinear").expand(-1, 3, -1, -1)
+    features = pretrained.eval().forward_head(pretrained.forward_features(colour), pre_logits=True)
+    torch.testing.assert_close(network(grey), network.layers[0].fc(features), rtol=1e-4, atol=1e-5)
+
+
+def test_one_ideal_client_fine_tunes_all_of_an_image_model_as_plain_pytorch_does(tiny_npz):
+    from transformers import ViTConfig, ViTModel
+
+    config = ViTConfig(**SIZES, intermediate_size=8, image_size=6, patch_size=3, num_channels=1)
+    ViTModel(config).save_pretrained("vit")
+    network = Transformers("vit").build([1, 6, 6], 3).double()
+    plain, data = copy.deepcopy(network.layers[0]), FederatedDataModule(tiny_npz, num_clients=1, batch_size=8)
+    make_trainer().fit(AirFLModule(network, scheme=Ideal(), learning_rate=0.1), data)
+    optimizer = torch.optim.SGD(plain.parameters(), 0.1)
+    for round_index in range(1, 5):
+        inputs, labels = data.sampler.draw(round_index).take(slice(1))
+        optimizer.zero_grad()
+        F.cross_entropy(plain(pixel_values=inputs[0]).logits, labels[0]).backward()
+        optimizer.step()
+    torch.testing.assert_close(network.layers[0].state_dict(), plain.state_dict(), rtol=1e-9, atol=1e-11)
+
+
+def test_a_body_that_the_folder_lacks_gets_a_warning(encoder):
+    with pytest.warns(ResultWarning, match=r"nothing that fits distilbert\.transformer\.layer\.2"):
+        Transformers(encoder, arguments={"n_layers": 3}).build([24], 3)
+
+
+@pytest.fixture
+def hub_cache(monkeypatch):
+    """An empty cache, and a Hub at a port of this machine on which nothing listens."""
+    from huggingface_hub import constants
+
+    monkeypatch.setattr(constants, "ENDPOINT", hub := f"http://127.0.0.1:{free_port()}")
+    monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", hub + "/{repo_id}/{revision}/{filename}")
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(Path("cache").absolute()))
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("the client waits to try again"))
+    return Path("cache")
+
+
+def test_without_a_network_the_cache_serves_and_a_missing_model_is_refused(hub_cache, encoder, texts):
+    cause = "it is no folder, it is not in the cache .*, and the Hugging Face Hub cannot be reached"
+    for network in (Transformers("some/model"), Timm("some/model"), Timm("resnet18")):
+        with pytest.raises(InputError, match=f"model.network.name = .* {cause}"):
+            network.build([1, 6, 6], 3)
+    with pytest.raises(InputError, match=f"data.tokenizer = .* {cause}"):
+        text_data(texts, "some/model").setup()
+
+    repository, commit = hub_cache / "models--some--model", "0" * 40
+    shutil.copytree(encoder, repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(commit)
+    assert Transformers("some/model").build([24], 3).loaded_weights
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--model.network.lora.rank=2", "model.network.lora is refused: TypeError"),
+        ("--model.network.lora.target_modules=[query]", "model.network.lora is refused"),
+        ("--model.network.arguments={dropuot: 0}", "dropuot"),
+        ("--data.max_tokens=17", "takes at most 16"),
+        ("--data.max_tokens=2", "takes at least 3"),
+        ("--data.tokenizer=null", "data.tokenizer"),
+        ("--data.tokenizer=bare", "it has no vocabulary"),
+        ("--data.standardize=feature", "data.standardize"),
+        ("--data.augmentation=CropAndFlip", "data.augmentation"),
+        ("--data.dataset=mnist5k", "data.tokenizer is set"),
+    ],
+)
+def test_a_mistake_in_the_recipe_is_named(recipe, encoder, flag, cause, capsys):
+    shutil.copytree(encoder, "bare", ignore=shutil.ignore_patterns("tokenizer*", "vocab*"))
+    assert cause in refusal(capsys, *recipe, flag)
+
+
+def test_without_the_extra_the_message_says_how_to_install_it(recipe, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "peft", None)
+    assert 'needs peft. In the project\'s folder, run pip install ".[models]"' in refusal(capsys, *recipe)
