@@ -10,8 +10,8 @@ import pandas as pd
 from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.files import interval_cells, interval_columns
-from airfl_lightning.experiments.results.groups import Group, Study, read_study
-from airfl_lightning.experiments.results.runs import ACCURACY, EPSILON, ROUND, TO_TARGET, Run
+from airfl_lightning.experiments.results.groups import Group, Study, group_runs
+from airfl_lightning.experiments.results.runs import ACCURACY, EPSILON, ROUND, TO_TARGET, Run, read_runs
 
 if TYPE_CHECKING:
     from airfl_lightning.experiments.results.plots import plot_curves, plot_means, plot_parts, plot_rows
@@ -138,7 +138,7 @@ def _read(
 ) -> Study:
     if not folders or not all(isinstance(folder, str | os.PathLike) and str(folder).strip() for folder in folders):
         raise InputError(f"folders = {list(folders)} is refused: give each folder's name as an argument of its own")
-    return read_study([Path(folder).expanduser() for folder in folders], target_accuracy, overhead_s)
+    return group_runs(read_runs([Path(folder).expanduser() for folder in folders], target_accuracy, overhead_s))
 
 
 def _numbered_runs(study: Study) -> list[tuple[int | None, Run]]:

@@ -4,7 +4,6 @@ import argparse
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from airfl_lightning.cli.flags import Parser
@@ -60,13 +59,14 @@ def main(arguments: Sequence[str]) -> int:
     # Imported here, so that --help does not wait for pandas and matplotlib.
     from airfl_lightning.experiments.report.output import PAGE_FILE, write_report
     from airfl_lightning.experiments.report.quantities import list_quantities
-    from airfl_lightning.experiments.results.groups import read_study
+    from airfl_lightning.experiments.results.groups import group_runs
     from airfl_lightning.experiments.results.labels import counted, tally, value_text
+    from airfl_lightning.experiments.results.runs import read_runs
     from airfl_lightning.experiments.results.tuning import tune
 
     style, out = read_style(given.style), Path(given.out).expanduser()
     roots = [Path(name).expanduser() for name in given.folders]
-    untuned = replace(read_study(roots, given.target_accuracy, given.overhead_s), labels=labels)
+    untuned = group_runs(read_runs(roots, given.target_accuracy, given.overhead_s), labels)
     quantities = list_quantities(untuned, given.metric, given.target_accuracy)
     aim = _AIMS[given.tune_for or "rounds"]
     study, choices = tune(untuned, given.tune[0], aim) if given.tune else (untuned, [])

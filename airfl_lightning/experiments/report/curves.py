@@ -61,7 +61,7 @@ def against(study: Study, quantity: Quantity, cost: str, has_bands: bool) -> Ite
             axes.plot(curves[group]["mean"], color="0.8", linewidth=0.4, zorder=0.9, label=label)
         running = ", running mean" if column.startswith("divergence/") else ""
         figures.set_titles(axes, study.names.title(cost), study.names.title(column) + running)
-        figures.keep_within(axes.yaxis, *quantity.limits)
+        figures.scale_result(axes.yaxis, (), *quantity.limits)
         notes = f"{caption} {seeds_text(part + others, has_bands)}"
         if cost != ROUND:
             notes += " Each seed counts with its last validation until then, and after its end with its final score."
@@ -83,10 +83,8 @@ def divergences(study: Study, has_bands: bool) -> Iterator[Plot]:
         ]
         _draw(axes, points, ROUND)
         figures.set_titles(axes, study.names.title(ROUND), "Divergence Δ², running mean")
-        if all(point.y >= ZERO_DIVERGENCE for point in points):
-            figures.log_if_wide(axes.yaxis, [point.y for point in points])
-        if axes.get_yscale() == "linear":
-            axes.set_ylim(bottom=0)
+        means = [point.y for point in points]
+        figures.scale_result(axes.yaxis, means if min(means, default=0) >= ZERO_DIVERGENCE else ())
         caption = f"Setting {group.number}. {seeds_text([group], has_bands)}"
         if has_bands and len(group.ended) > 1:
             caption += " Only the measured curve has its interval drawn."

@@ -75,7 +75,7 @@ def list_quantities(study: Study, columns: Sequence[str], target_accuracy: float
             name = f"{word} to {100 * target_accuracy:g}%{unit}"
             found.append(Quantity(column, f"{word}-to-target", name, name[0].upper() + name[1:], is_ratio=True))
     return [
-        replace(each, name=label, title=label) if (label := study.labels.get(each.column)) else each
+        replace(each, name=label, title=label) if (label := study.names.labels.get(each.column)) else each
         for each in dict.fromkeys([*found, *map(_of_column, columns)])
     ]
 

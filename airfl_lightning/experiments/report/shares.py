@@ -34,9 +34,7 @@ def shares_of_bounds(study: Study) -> Iterator[Plot]:
     ]
     plots.plot_rows(points, ax=axes).set_xlabel("Measured Δ² ÷ bound")
     axes.axvline(1, color="black", linewidth=0.6)
-    figures.log_if_wide(axes.xaxis, [point.y for point in points])
-    if axes.get_xscale() == "linear":
-        axes.set_xlim(left=0)
+    figures.scale_result(axes.xaxis, [point.y for point in points])
     figures.fit_rows(figure)
     caption = f"A bound holds to the left of the line. The ratio is taken seed by seed. {seeds_text(groups)}"
     yield Plot("divergence-over-bounds", figures.legend_below(figure), caption)

@@ -78,8 +78,7 @@ def _figures(study: Study, key: str, quantity: Quantity, x: str) -> Iterator[Plo
                 notes.append("Series are nudged apart sideways.")
             if any(point.x_low < point.x_high for point in points):
                 notes.append(f"A bar across a point is the range of its {x.replace(THRESHOLD, 'γ')} over seeds.")
-        figures.log_if_wide(axes.xaxis if row_keys else axes.yaxis, means)
-        figures.keep_within(axes.xaxis if row_keys else axes.yaxis, *quantity.limits)
+        figures.scale_result(axes.xaxis if row_keys else axes.yaxis, means, *quantity.limits)
         notes += [f"The points also differ in {', '.join(hidden)}."] if hidden else []
         name = f"{quantity.stem}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', x.replace('/', '.'))}{suffix}"
         yield Plot(name, figures.legend_below(figure), " ".join(filter(None, notes)))
@@ -100,10 +99,11 @@ def _placed(study: Study, group: Group, point: Point, keys: Sequence[str], x: st
     if is_number(group.value(x)):
         return point._replace(x=group.value(x))
     label = study.describe(group, keys)
-    result = "threshold" if x == THRESHOLD and group.value(x) is not ABSENT else x
-    if values := [run.results[result] for run in group.ended or group.runs if result in run.results]:
-        label = point.label if x == EPSILON else label
-        return point._replace(label=label, x=fmean(values), x_low=min(values), x_high=max(values))
+    if x == EPSILON and (epsilon := group.mean(x)):  # of all seeds or none, since the mean of some may be too small
+        return point._replace(x=epsilon.mean, x_low=min(group.scores(x)), x_high=max(group.scores(x)))
+    chosen = [run.results["threshold"] for run in group.ended or group.runs if "threshold" in run.results]
+    if x == THRESHOLD and group.value(x) is not ABSENT and chosen:
+        return point._replace(label=label, x=fmean(chosen), x_low=min(chosen), x_high=max(chosen))
     return point._replace(label=with_flaws(label, group) + (" (no guarantee)" if x == EPSILON else ""))
 
 

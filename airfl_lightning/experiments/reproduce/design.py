@@ -135,34 +135,19 @@ class Form:
         return counts | dict.fromkeys(partitions, self.partition_seeds)
 
 
-def _study_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]:
-    if setting.study == "convergence":
-        monitor = {
-            "class_path": "airfl_lightning.callbacks.ConvergenceMonitor",
-            "init_args": {"smoothness": smoothness, "every_n_rounds": 1},
-        }
-        return {
-            "data.dataset": CONVERGENCE_DATASET,
-            "model.network.hidden_sizes": [],
-            "trainer.max_steps": form.convergence_rounds[-1],
-            "trainer.callbacks": [monitor],
-        }
-    shared = {"data.dataset": form.dataset, "model.network.hidden_sizes": list(form.hidden_sizes)}
-    if setting.study == "accuracy":
-        return shared | {
-            "trainer.max_steps": form.accuracy_rounds,
-            "trainer.log_every_n_steps": ACCURACY_LOG_EVERY_N_ROUNDS,
-        }
-    # With drawn distances the farthest client would move out as K grows, and bend the slope.
-    return shared | {
-        "trainer.max_steps": form.divergence_rounds,
-        "model.channel.distances_m": even_distances_m(setting.num_clients),
-    }
-
-
 def fit_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]:
     """The flags of ``fit`` for one setting. ``smoothness`` is the L of the convergence study."""
-    flags = _study_flags(form, setting, smoothness)
+    flags: dict[str, Any] = {"data.dataset": form.dataset, "model.network.hidden_sizes": list(form.hidden_sizes)}
+    if setting.study == "convergence":
+        arguments = {"smoothness": smoothness, "every_n_rounds": 1}
+        monitor = {"class_path": "airfl_lightning.callbacks.ConvergenceMonitor", "init_args": arguments}
+        flags |= {"data.dataset": CONVERGENCE_DATASET, "model.network.hidden_sizes": []}
+        flags |= {"trainer.max_steps": form.convergence_rounds[-1], "trainer.callbacks": [monitor]}
+    elif setting.study == "accuracy":
+        flags |= {"trainer.max_steps": form.accuracy_rounds, "trainer.log_every_n_steps": ACCURACY_LOG_EVERY_N_ROUNDS}
+    else:  # with drawn distances the farthest client would move out as K grows, and bend the slope
+        distances_m = even_distances_m(setting.num_clients)
+        flags |= {"trainer.max_steps": form.divergence_rounds, "model.channel.distances_m": distances_m}
     if setting.scheme in _SCHEME_CLASSES:
         flags["model.scheme"] = _SCHEME_CLASSES[str(setting.scheme)]
     else:

@@ -1,6 +1,6 @@
 """The figures of the paper's part."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from airfl_lightning import theory
 from airfl_lightning.experiments.reproduce import design, untrained
+from airfl_lightning.experiments.reproduce.claims import lead_points
 from airfl_lightning.experiments.reproduce.design import DIVERGENCE_LABEL, Scheme, Setting
-from airfl_lightning.experiments.reproduce.learning_claims import lead_points
 from airfl_lightning.experiments.reproduce.results import BOUND, BOUND_PAPER, MEASURED, Results
 from airfl_lightning.experiments.results.figures import legend_below, panels, scale_to_key
 from airfl_lightning.experiments.results.plots import plot_curves, plot_means, plot_rows
@@ -18,6 +18,18 @@ from airfl_lightning.experiments.results.statistics import Point, mean_interval
 from airfl_lightning.theory.thresholds import RULES
 
 _ACCURACY, _RHO, _THRESHOLD = "Test accuracy (%)", "CSI accuracy ρ", "Truncation threshold γ"
+
+
+def draw(results: Results) -> Iterator[tuple[str, Figure]]:
+    yield "xi-variance", xi_variance(results)
+    yield "accuracy-paper-noise", against_threshold(results, design.PAPER_NOISE_DBM)
+    yield "accuracy-high-noise", against_threshold(results, design.HIGH_NOISE_DBM)
+    yield "schemes", against_paper_rule(results)
+    yield "divergence-clients", against_clients(results)
+    yield "divergence-rho-noise", against_rho_and_noise(results)
+    yield "best-threshold", best_threshold(results)
+    yield "convergence", convergence(results)
+    yield "partitions", against_partition(results)
 
 
 def _label(scheme: Scheme) -> str:

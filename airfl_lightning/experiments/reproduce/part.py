@@ -1,7 +1,7 @@
 """What every part does: run settings over seeds, read their results, and write a page."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,7 @@ def per_g2(column: str) -> str:
 
 def read_trial(path: Path, target: float | None = None) -> Run:
     """Raises InputError unless the folder holds a whole result: a partial one must not reach a verdict."""
-    run = read_run(path, path.name)
+    run = read_run(path, path.name, target)
     if run.state == "damaged":
         raise InputError(f"the trial in {path} is damaged: {run.note}. Remove it and run the same command again.")
     if run.state not in ENDED:
@@ -72,19 +72,16 @@ def read_trial(path: Path, target: float | None = None) -> Run:
     run.results |= {
         per_g2(name): (table[name] / norms / norms).mean() for name in table if name.startswith("divergence/")
     }
-    if target is not None:
-        run.measure_target(target)
     return run
 
 
 def write_part(
-    page_path: Path, page: str, data: Mapping[str, Any], figures: Mapping[str, Callable[[], Figure]], caveat: str
+    page_path: Path, page: str, data: Mapping[str, Any], figures: Iterable[tuple[str, Figure]], caveat: str
 ) -> None:
-    """``data`` holds what ``csv_text`` takes, and ``figures`` what draws each; both by the name of the file."""
+    """``data`` holds what ``csv_text`` takes. ``figures`` is a generator, so that they are drawn in our style."""
     files = {f"data/{name}.csv": csv_text(rows).encode() for name, rows in data.items()}
     with paper_style():
-        for name, draw in figures.items():
-            figure = draw()
+        for name, figure in figures:
             if caveat:
                 figure.suptitle(f"{caveat}\n{figure.get_suptitle()}".strip(), fontsize=6, color="firebrick")
             files |= figure_files(figure, f"figures/{name}")

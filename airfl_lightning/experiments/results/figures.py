@@ -75,8 +75,9 @@ def log_if_wide(axis: Any, values: Sequence[float]) -> None:
             axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
 
 
-def keep_within(axis: Any, low: float, high: float) -> None:
-    """An interval of few seeds can reach beyond what is possible; the axis does not follow it there."""
+def scale_result(axis: Any, values: Sequence[float], low: float = 0, high: float = np.inf) -> None:
+    """Logarithmic if the ``values`` are wide apart. Else it does not follow an interval beyond what is possible."""
+    log_if_wide(axis, values)
     if axis.get_scale() == "linear":
         start, end = getattr(axis.axes, f"get_{axis.axis_name}lim")()
         margin = 0.03 * (min(end, high) - max(start, low))

@@ -3,27 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from airfl_lightning.base.checks import Range
 from airfl_lightning.experiments.results.labels import ABSENT, SCHEME, Names
-from airfl_lightning.experiments.results.runs import (
-    BOUND,
-    BOUND_PAPER,
-    ENDED,
-    MEASURED,
-    ROUND,
-    STATES,
-    TIME,
-    TO_TARGET,
-    Run,
-    read_runs,
-)
+from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, ENDED, MEASURED, ROUND, STATES, TO_TARGET, Run
 from airfl_lightning.experiments.results.statistics import Interval, Point, mean_interval
 
 _CURVE_POINTS = 200
@@ -137,7 +124,7 @@ class Study:
     groups: list[Group]
     keys: list[str]
     tuned_keys: tuple[str, ...] = ()
-    labels: Mapping[str, str] = field(default_factory=dict)
+    labels: Mapping[str, str] | None = None
 
     @property
     def shown_keys(self) -> list[str]:
@@ -193,7 +180,7 @@ def in_order(value: object) -> tuple[int, Any]:
     return (0, value) if is_number(value) else (1, str(value))
 
 
-def group_runs(runs: list[Run]) -> Study:
+def group_runs(runs: list[Run], labels: Mapping[str, str] | None = None) -> Study:
     """Marks all but one of the runs that share a setting and a seed as repeats."""
     settings = partition((run for run in runs if run.setting), _identity)
     groups = [Group(0, [_choose(twins) for twins in partition(same, lambda run: run.seed)]) for same in settings]
@@ -201,22 +188,7 @@ def group_runs(runs: list[Run]) -> Study:
     groups.sort(key=lambda group: [in_order(value) for value in group.values(keys)])
     for number, group in enumerate(groups, start=1):
         group.number = number
-    return Study(runs, groups, keys)
-
-
-def read_study(roots: Sequence[Path], target_accuracy: float | None = None, overhead_s: float = 0.0) -> Study:
-    """The runs at or below the roots, with what the target took them if each round lasts ``overhead_s`` longer."""
-    Range(0, 1e6, "it is in seconds").check("overhead_s", overhead_s)
-    if target_accuracy is not None:
-        Range(0, 1, "90% is 0.9").check("target_accuracy", target_accuracy)
-    study = group_runs(read_runs(roots))
-    for run in study.runs:
-        run.overhead_s = overhead_s
-        if TIME in run.results:
-            run.results[TIME] += overhead_s * (run.rounds or 0)
-        if target_accuracy is not None and run.state in ENDED:
-            run.measure_target(target_accuracy)
-    return study
+    return Study(runs, groups, keys, labels=labels)
 
 
 def _identity(run: Run) -> Hashable:

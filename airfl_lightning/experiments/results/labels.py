@@ -83,20 +83,20 @@ class Names:
     """
 
     def __init__(self, keys: Iterable[str] = (), labels: Mapping[str, str] | None = None) -> None:
-        self._ends, self._labels = Counter(key.rpartition(".")[2] for key in keys), {} if labels is None else labels
+        self._ends, self.labels = Counter(key.rpartition(".")[2] for key in keys), {} if labels is None else labels
 
     def _short(self, key: str) -> str:
         return end if self._ends[end := key.rpartition(".")[2]] == 1 else key
 
     def key(self, key: str, default: str | None = None) -> str:
-        return self._labels.get(key) or self._labels.get(self._short(key)) or default or self._short(key)
+        return self.labels.get(key) or self.labels.get(self._short(key)) or default or self._short(key)
 
     def title(self, key: str) -> str:
         """For an axis."""
         return self.key(key, _AXIS_TITLES.get(key, key))
 
     def value(self, value: object) -> str:
-        return self._labels.get(value_text(value), value_text(value))
+        return self.labels.get(value_text(value), value_text(value))
 
     def describe(self, values: Mapping[str, Any], unnamed: str = "label") -> str:
         """Such as ``TruncatedInversion, rho = 0.9``. The value of the key ``unnamed`` stands alone too."""
@@ -104,9 +104,9 @@ class Names:
         for key, value in values.items():
             form = "{1}" if key == unnamed or (key in _SELF_EXPLAINING and value not in (None, "[]")) else "{0} = {1}"
             plain.append(form.format(self._short(key), value_text(value)))
-            parts.append(self._labels.get(plain[-1], form.format(self.key(key), self.value(value))))
+            parts.append(self.labels.get(plain[-1], form.format(self.key(key), self.value(value))))
         for count in range(len(plain), 1, -1):  # a setting keeps its label when a tuned key follows its name
-            if label := self._labels.get(", ".join(plain[:count])):
+            if label := self.labels.get(", ".join(plain[:count])):
                 parts[:count] = [label]
                 break
         return ", ".join(filter(None, parts))

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from airfl_lightning.base.checks import DATASET_NAMES
+from airfl_lightning.base.checks import DATASET_NAMES, Range
 from airfl_lightning.base.keys import setting_of
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.experiments.sweep.record import FILE_NAME as SWEEP_FILE
@@ -127,8 +127,10 @@ class Run:
             self.note = "the round that reached the target logged no energy"
 
 
-def read_runs(roots: Sequence[Path]) -> list[Run]:
+def read_runs(roots: Sequence[Path], target_accuracy: float | None = None, overhead_s: float = 0.0) -> list[Run]:
     """Every run at or below the roots, once, however many paths lead to it."""
+    Range(0, 1e6, "it is in seconds").check("overhead_s", overhead_s)
+    Range(0, 1, "90% is 0.9").check("target_accuracy", target_accuracy or 0)
     found: dict[Path, Path] = {}
     for root in roots:
         if not root.is_dir():
@@ -139,7 +141,7 @@ def read_runs(roots: Sequence[Path]) -> list[Run]:
         for path in paths:
             found.setdefault(path.resolve(), Path(os.path.abspath(path)))  # noqa: PTH100, keeps a link's own name
     base = Path(os.path.commonpath([path.parent for path in found.values()]))
-    return [read_run(path, str(path.relative_to(base))) for path in sorted(found.values())]
+    return [read_run(path, str(path.relative_to(base)), target_accuracy, overhead_s) for path in sorted(found.values())]
 
 
 def _run_folders(root: Path) -> Iterator[Path]:
@@ -166,15 +168,17 @@ def _is_run(path: Path) -> bool:
     return folder.summary_path.exists() or (folder.config_path.exists() and folder.metrics_path.exists())
 
 
-def read_run(path: Path, name: str) -> Run:
+def read_run(path: Path, name: str, target_accuracy: float | None = None, overhead_s: float = 0.0) -> Run:
     """Never raises for a bad folder: its state and its note say what is wrong."""
     if not _is_run(path):
         if (path / ERROR_FILE).exists():
             return Run(name, path, "failed", f"before its first round; see {ERROR_FILE}")
         return Run(name, path, "not started")
-    run = Run(name, path)
+    run = Run(name, path, overhead_s=overhead_s)
     try:
         _read(run, RunFolder(path))
+        if target_accuracy is not None and run.state in ENDED:
+            run.measure_target(target_accuracy)
     except InputError as error:
         run.state, run.note = "damaged", str(error).replace(f"{path}{os.sep}", "")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -209,7 +213,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     stated = {
         name: float(math.nan if value is None else value)
         for name, value in summary.items()
-        if "/" in name or name == "threshold"
+        if ("/" in name or name == "threshold") and name != TIME  # the rows have it with the overhead
     }
 
     if state == "running":  # its summary has the results of the moment when it started

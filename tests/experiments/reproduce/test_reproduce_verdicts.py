@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airfl_lightning.experiments.reproduce import learning_claims, theory_claims, untrained
+from airfl_lightning.experiments.reproduce import claims, untrained
 from airfl_lightning.experiments.reproduce.design import BASELINES, FULL, HIGH_NOISE_DBM, Setting
-from airfl_lightning.experiments.reproduce.outputs import judge, render_page
+from airfl_lightning.experiments.reproduce.outputs import render_page
 from airfl_lightning.experiments.reproduce.results import BOUND, BOUND_PAPER, MEASURED, Results
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ACCURACY, Run
@@ -63,10 +63,14 @@ def predicted():
     )
 
 
+def judge(results):
+    return list(claims.in_the_paper(results)), list(claims.further(results))
+
+
 def verdict(results, claim):
     """The first whose claim has these words."""
-    parts = learning_claims.in_the_paper, learning_claims.further, theory_claims.further, theory_claims.in_the_paper
-    return next(found for found in chain.from_iterable(part(results) for part in parts) if claim in found.claim + ".")
+    verdicts = chain(claims.in_the_paper(results), claims.further(results))
+    return next(found for found in verdicts if claim in found.claim + ".")
 
 
 def change_runs(name, change, **where):

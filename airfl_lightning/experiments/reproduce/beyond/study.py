@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -96,14 +95,9 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
         "beyond-budget": _budget_rows(results),
         "beyond-checks": check_rows(verdicts),
     }
-    figures = {
-        "beyond-schemes": partial(_draw_races, results, [name for name in CONTENDERS if name not in _COMBINERS]),
-        "beyond-antennas": partial(_draw_races, results, ["ideal", "paper", *_COMBINERS]),
-        "beyond-budget": partial(_draw_budget, results),
-    }
     names = {"design": design, "paper": paper, "labels": labels, "to_target": _COSTS}
     page = render("reproduce/beyond/beyond.md.jinja", results=results, form=results.form, verdicts=verdicts, **names)
-    write_part(out / PAGE, page, data, figures, results.form.shared.caveat)
+    write_part(out / PAGE, page, data, _draw(results), results.form.shared.caveat)
     return verdicts
 
 
@@ -122,6 +116,18 @@ def _budget_rows(results: Results) -> Iterator[dict[str, Any]]:
             yield {"pilots": pilots, "seed": run.seed, "status": run.state} | values
 
 
+def _draw(results: Results) -> Iterator[tuple[str, Figure]]:
+    yield "beyond-schemes", _draw_races(results, [name for name in CONTENDERS if name not in _COMBINERS])
+    yield "beyond-antennas", _draw_races(results, ["ideal", "paper", *_COMBINERS])
+
+    figure, ((axes,),) = panels()
+    names = {per_g2(name): label for name, label in labels.BUDGET_NAMES.items()} | {MEASURED: "Δ², measured"}
+    points = [group.point(name, label, n) for name, label in names.items() for n, group in results.budgets.items()]
+    plot_means(points, ax=axes).set(xlabel="Pilot symbols n", ylabel=paper.DIVERGENCE_LABEL, ylim=(0, None))
+    scale_to_key(axes, results.budgets)
+    yield "beyond-budget", legend_below(figure)
+
+
 def _draw_races(results: Results, schemes: Sequence[str]) -> Figure:
     form, label = results.form, "Mean, 95% interval and each seed"
     figure, (row,) = panels(1, len(form.rhos), sharex=True, sharey=True)
@@ -131,13 +137,4 @@ def _draw_races(results: Results, schemes: Sequence[str]) -> Figure:
         plot_rows(points, ax=axes).set(title=f"ρ = {rho:g}", xlim=(0, 1.1 * form.max_rounds))
         axes.set_xlabel(f"Rounds to {100 * form.target_accuracy:g}%")
     fit_rows(figure, 2)
-    return legend_below(figure)
-
-
-def _draw_budget(results: Results) -> Figure:
-    figure, ((axes,),) = panels()
-    names = {per_g2(name): label for name, label in labels.BUDGET_NAMES.items()} | {MEASURED: "Δ², measured"}
-    points = [group.point(name, label, n) for name, label in names.items() for n, group in results.budgets.items()]
-    plot_means(points, ax=axes).set(xlabel="Pilot symbols n", ylabel=paper.DIVERGENCE_LABEL, ylim=(0, None))
-    scale_to_key(axes, results.budgets)
     return legend_below(figure)
