@@ -63,15 +63,13 @@ def error_budget(study: Study) -> Iterator[Plot]:
 
 def by_distance(study: Study) -> Iterator[Plot]:
     for stem, name in _CLIENT_FIGURES.items():
-        having = {
-            g: [run.clients for run in g.ended if {name, "distances_m"} <= set(run.clients)] for g in study.groups
-        }
-        groups, remark = sample([group for group in having if having[group]], figures.MAX_SERIES)
+        having = [group for group in study.groups if any(name in run.clients for run in group.ended)]
+        groups, remark = sample(having, figures.MAX_SERIES)
         points = [
-            point
+            Point(label, *client)
             for group, label in zip(groups, study.describe_each(groups, study.shown_keys), strict=True)
-            for clients in having[group]
-            for point in Point.line(label, clients["distances_m"], clients[name])
+            for run in group.ended
+            for client in run.clients.reindex(columns=["distances_m", name]).dropna().to_numpy()
         ]
         if any(point.y != 1 for point in points):  # there is nothing to see if all clients are in all rounds
             figure, ((axes,),) = figures.panels()

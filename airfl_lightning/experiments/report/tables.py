@@ -1,6 +1,6 @@
 """The CSV files: every digit, and accuracy from 0 to 1 as in the run folder."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from airfl_lightning.experiments.report.comparisons import Comparison
@@ -61,12 +61,12 @@ def _comparisons(comparisons: Sequence[Comparison]) -> str:
 
 
 def _runs(study: Study, more: Sequence[str]) -> str:
-    return csv_text(
-        {"run": run.name, "state": run.state, "setting": number, **_keys(run, study)}
-        | {"seed": run.seed, "rounds": run.rounds, **_results(run, RESULTS), "note": run.note, **_results(run, more)}
-        | {"warnings": " ".join(run.warnings)}
-        for number, run in study.numbered_runs()
-    )
+    rows = []
+    for number, run in study.numbered_runs():
+        row = {"run": run.name, "state": run.state, "setting": number, **_keys(run, study), "seed": run.seed}
+        row |= {"rounds": run.rounds, **{name: run.results.get(name) for name in RESULTS}, "note": run.note}
+        rows.append(row | {name: run.results.get(name) for name in more} | {"warnings": " ".join(run.warnings)})
+    return csv_text(rows)
 
 
 def _tuning(study: Study, choices: Sequence[Choice]) -> str:
@@ -83,7 +83,3 @@ def _tuning(study: Study, choices: Sequence[Choice]) -> str:
 def _keys(run: Run, study: Study) -> Row:
     values = {key: run.setting.get(key, ABSENT) for key in study.shown_keys}
     return {key: "null" if value is None else None if value is ABSENT else value for key, value in values.items()}
-
-
-def _results(run: Run, names: Iterable[str]) -> Row:
-    return {name: run.results.get(name) for name in names}

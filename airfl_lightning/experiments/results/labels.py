@@ -1,13 +1,11 @@
 """Keys, values and intervals in words."""
 
-import json
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from airfl_lightning.base.keys import flatten
 from airfl_lightning.experiments.results import runs
 from airfl_lightning.experiments.results.statistics import Interval
 
@@ -64,16 +62,7 @@ def value_text(value: object) -> str:
     if isinstance(value, str) and re.fullmatch(r"\[([-+.e\d]+, ){6,}[-+.e\d]+]", value):  # such as a ρ for each client
         entries = value[1:-1].split(", ")
         return f"[{entries[0]}, {entries[1]}, …, {entries[-1]}] ({len(entries)} values)"
-    if isinstance(value, str) and value.startswith('[{"class_path"'):  # such as a chain of transforms
-        return " + ".join(map(_class_text, json.loads(value)))
     return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _class_text(entry: Any) -> str:
-    """Such as ``TopK(share=0.01)``."""
-    flat = flatten({"": entry})
-    name, arguments = flat.pop("", ""), ", ".join(f"{key[1:]}={value_text(value)}" for key, value in flat.items())
-    return f"{name}({arguments})" if arguments else str(name)
 
 
 class Names:
@@ -102,7 +91,7 @@ class Names:
         """Such as ``TruncatedInversion, rho = 0.9``. The value of the key ``unnamed`` stands alone too."""
         plain, parts = [], []
         for key, value in values.items():
-            form = "{1}" if key == unnamed or (key in _SELF_EXPLAINING and value not in (None, "[]")) else "{0} = {1}"
+            form = "{0} = {1}" if key not in (*_SELF_EXPLAINING, unnamed) else "no {0}" if value is None else "{1}"
             plain.append(form.format(self._short(key), value_text(value)))
             parts.append(self.labels.get(plain[-1], form.format(self.key(key), self.value(value))))
         for count in range(len(plain), 1, -1):  # a setting keeps its label when a tuned key follows its name

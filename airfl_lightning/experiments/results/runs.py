@@ -61,7 +61,7 @@ class Run:
         metric: The column by which its task compares runs.
         failure_score: What that metric counts as if the run diverged.
         empty_claims: Why it logs no bound, or no other closed form, by the name of that.
-        clients: The summary's lists with a number for each client, such as ``distances_m``.
+        clients: A row for each client, with the summary's lists as columns, such as ``distances_m``.
         analog_round: What a round adds to each column of the clock, for the releases that logged none.
         overhead_s: What a report adds to the time of each round.
     """
@@ -80,7 +80,7 @@ class Run:
     failure_score: float = math.nan
     empty_claims: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    clients: dict[str, np.ndarray] = field(default_factory=dict)
+    clients: pd.DataFrame = field(default_factory=pd.DataFrame)
     analog_round: dict[str, float] = field(default_factory=dict)
     overhead_s: float = 0.0
 
@@ -213,8 +213,10 @@ def _read(run: Run, folder: RunFolder) -> None:
     stated = {
         name: float(math.nan if value is None else value)
         for name, value in summary.items()
-        if ("/" in name or name == "threshold") and name != TIME  # the rows have it with the overhead
+        if "/" in name or name == "threshold"
     }
+    if TIME in stated:
+        stated[TIME] += run.overhead_s * rounds
 
     if state == "running":  # its summary has the results of the moment when it started
         state = "killed" if is_dead else state
@@ -245,7 +247,7 @@ def _read_task(run: Run, summary: dict[str, Any]) -> None:
 
 def _read_radio(run: Run, summary: dict[str, Any], config: dict[str, Any]) -> None:
     lists = ("distances_m", "client_round_shares", "client_energies_j", "client_epsilons")
-    run.clients = {name: np.array(summary[name], dtype=float) for name in lists if summary.get(name)}
+    run.clients = pd.DataFrame({name: summary[name] for name in lists if summary.get(name)}, dtype=float)
     callbacks = config["trainer"].get("callbacks") or []
     arguments = [each.get("init_args") or {} for each in ([callbacks] if isinstance(callbacks, dict) else callbacks)]
     symbol_time_s = next((float(each["symbol_time_s"]) for each in arguments if "symbol_time_s" in each), 1e-6)

@@ -160,12 +160,12 @@ def test_each_client_is_drawn_at_its_own_distance(figures):
 
 def test_the_total_divergence_stands_beside_the_others_and_transforms_have_names(figures):
     top = {"class_path": "airfl_lightning.transforms.TopK", "init_args": {"share": 0.01}}
-    for name, chain in {"a": [top], "b": [top, {"class_path": "mine.Sign"}]}.items():
-        given = {"keys": {"model.transforms": chain}, "facts": {"divergence/total": 5 * len(chain)}}
+    for name, chain in {"a": [top], "b": [top, {"class_path": "mine.Sign"}], "c": []}.items():
+        given = {"keys": {"model.transforms": chain or None}, "facts": {"divergence/total": 5 * len(chain)}}
         write_run(name, measured=0, scheme="Ideal", columns={"divergence/total": [5 * len(chain)] * 4}, **given)
     report()
-    assert sorted(legend(figures["accuracy-by-round"])) == ["TopK(share=0.01)", "TopK(share=0.01) + mine.Sign"]
-    assert sorted(row["divergence/total"] for row in table("settings")) == ["10.0", "5.0"]
+    assert sorted(legend(figures["accuracy-by-round"])) == ["TopK", "TopK+mine.Sign", "no transforms"]
+    assert sorted(row["divergence/total"] for row in table("settings")) == ["0.0", "10.0", "5.0"]
     assert legend(figures["divergence-by-round-setting-1"])[-1] == "total"
 
 
