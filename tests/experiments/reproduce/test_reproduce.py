@@ -114,7 +114,7 @@ def test_a_run_that_has_not_ended_is_refused(status, state):
 def test_a_missing_or_cut_run_is_refused():
     with pytest.raises(InputError, match="is not started"):
         read_trial(Path("run"))
-    with pytest.raises(InputError, match=r"after round 2\. Remove it"):
+    with pytest.raises(InputError, match=r"lacks round 2\. Remove it"):
         read_trial(write_run("finished", "1,1,1,0.8"))
 
 
