@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.installed
 SITE := -c 'import site; print(site.getsitepackages()[0])'
 
-.PHONY: install install-sionna run test test-quick test-lowest lint notebook benchmark
+.PHONY: install install-sionna run test test-quick test-lowest lint docs notebook benchmark
 
 install: $(READY)
 
@@ -37,6 +37,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 notebook: $(READY)
 	$(BIN)/jupytext --to notebook --update docs/tutorial.md
