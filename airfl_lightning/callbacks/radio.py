@@ -17,7 +17,7 @@ class RadioMonitor(TotalsMonitor):
     """Logs the senders, the mean and peak share of the power budget, and the time and energy so far. Every run has one.
 
     Args:
-        symbol_time_s: The duration of one channel use. It only converts channel uses to seconds and joules.
+        symbol_time_s: The seconds that a channel use lasts. It only converts channel uses to seconds and joules.
     """
 
     columns = tuple(f"aircomp/{name}" for name in _NAMES)

@@ -1,4 +1,9 @@
-"""Closed forms and the threshold search. Divergences are per unit G². NumPy and SciPy only."""
+"""Closed forms and the threshold search. Divergences are per unit G². NumPy and SciPy only.
+
+``threshold`` is γ, ``rho`` is ρ, ``num_clients`` is K, and ``snr`` is the farthest client's, as a ratio and not in dB.
+The constants are k1 = (1 − ρ²)/(2ρ²) and k2 = 1/(2ρ² snr). An argument of the type ``Real`` is a number or an array,
+and the result has the shape to which those broadcast.
+"""
 
 from airfl_lightning.theory.convergence import convergence_bound
 from airfl_lightning.theory.regularized import RegularizedDesign, design_regularized

@@ -25,10 +25,10 @@ class Channel:
     Args:
         rho: ρ, the correlation between the channel and its estimate; 1 is a perfect estimate. A number, a list
             with one for each client, or Pilots.
-        noise_dbm: σ², the noise power per channel use.
+        noise_dbm: σ², the noise power per channel use, in dBm.
         path_loss_exponent: α; a client at the distance d_k has the power gain d_k^(−α).
-        max_distance_m: Distances are drawn once per run, uniformly up to this.
-        distances_m: One distance per client, instead of drawn ones.
+        max_distance_m: Distances are drawn once per run, uniformly up to this many metres.
+        distances_m: One distance in metres per client, [K], instead of drawn ones.
         subchannels: S; the entries are split into S consecutive blocks that fade independently.
         assumed_rho: The ρ that the scheme designs for, if not the true one; 1 ignores the estimates' error.
         phase_error_deg: The standard deviation of a phase that is new for each client and round, and known to no one.
@@ -64,7 +64,7 @@ class Channel:
             raise InputError(f"model.channel.fading = {self.fading!r} is refused: it must be a law, such as Rician()")
 
     def draw_distances_m(self, seed: int, num_clients: int) -> np.ndarray:
-        """d_k, [K]. A client keeps its distance when K grows."""
+        """d_k in metres, [K]. A client keeps its distance when K grows."""
         if self.distances_m is None:
             return self.max_distance_m * (1 - generator(seed, Purpose.GEOMETRY).random(num_clients))
         return _per_client("model.channel.distances_m", self.distances_m, num_clients, "distance")

@@ -27,16 +27,16 @@ class Link:
         rho: ρ, as the scheme believes it: a number, or [m, 1] where the clients differ.
         distances_m: d_k, [m].
         gains: The amplitude gains d_k^(−α/2), [m, 1], so that they broadcast against estimates [m, S].
-        noise_w: σ², per channel use.
-        max_power_w: P_max.
-        budget: B, the limit on |β_k|².
+        noise_w: σ², in watts per channel use.
+        max_power_w: P_max, in watts.
+        budget: B, the limit on |β_k|², in watts summed over a round's channel uses.
         mean_share: s, the limit on the mean of |β_k|² / B.
         antennas: M.
         law: The law of |ĥ|² for all K clients, with ``law.mean(f)`` = E f(|ĥ|).
         federation: The weights and the sampling. None if every client is in every round with the weight 1/K.
         drawn: The ids of the m clients, if they are not all K.
         round_weights: Their q_k [m], if the selection rule gave them.
-        payload_bits: The length of one client's message on a digital uplink.
+        payload_bits: The length of one client's message on a digital uplink, in bits.
         gain_quantiles: From a probability to that quantile of the true ‖h_k‖² over the antennas, [K].
     """
 
@@ -85,7 +85,7 @@ class Link:
 
     @property
     def snrs(self) -> np.ndarray:
-        """Each client's mean receive SNR per channel use when it spends its whole budget, [m]."""
+        """Each client's mean receive SNR per channel use when it spends its whole budget, as a ratio, [m]."""
         return self.budget * self.gains[:, 0] ** 2 / (self.dimension * self.noise_w)
 
     @cached_property

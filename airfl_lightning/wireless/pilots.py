@@ -20,10 +20,10 @@ class Pilots:
 
     Args:
         symbols: n, the number of pilot symbols.
-        power_w: P, the power of each.
-        speed_m_s: v, the clients' speed.
-        carrier_hz: f_c, the carrier frequency.
-        delay_s: τ, the age of the estimate when it is used.
+        power_w: P, the power of each, in watts.
+        speed_m_s: v, the clients' speed, in metres per second.
+        carrier_hz: f_c, the carrier frequency, in hertz.
+        delay_s: τ, the age of the estimate when it is used, in seconds.
 
     >>> Pilots(symbols=1).correlations(np.array([50.0, 500.0]) ** -2.2, noise_w=1e-7).round(4)
     array([0.9973, 0.732 ])

@@ -10,7 +10,7 @@ class PowerBudget:
     """The limit ‖β_k g_k‖² ≤ B on each client's transmission.
 
     Args:
-        max_w: P_max.
+        max_w: P_max, the limit on a client's peak power, in watts.
         convention: per_symbol (P_max is per channel use, so B = n · P_max for n entries) or per_vector (B = P_max).
         gradient_bound: G. If given, gradients are clipped to this norm. If not, G is each round's
             largest norm.

@@ -26,14 +26,14 @@ class Reception:
         expected: The exact mean of ``measured``, given these messages.
         bound: That mean if every message had the norm G.
         bound_paper: Theorem 1 as printed.
-        clients: The ids of the round's m clients, in the order of the other fields.
+        clients: The ids of the round's m clients, in the order of the other fields, [m].
         misalignment: The squared norm of the error that would remain with no noise and no error in the estimates.
         csi: That of the error that the estimates' errors add.
         noise: That of the recovered noise. These three need the layer's ``splits_error``.
         update: ĝ [d], which the optimiser takes: ``estimate``, decoded.
         true_update: Σ q_k g_k [d] under transforms, and else ``ideal``.
         total: ‖ĝ − Σ q_k g_k‖², under transforms.
-        channel_uses: The round's length.
+        channel_uses: The round's length, in channel uses.
         peak_snrs: Over the air, the most energy with which a message of the norm G can arrive, over σ², [m].
         largest_signal: For a scheme that encodes, its longest signal's energy as a share of what it may be.
     """

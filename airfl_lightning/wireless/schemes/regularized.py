@@ -12,7 +12,7 @@ class RegularizedInversion(Scheme):
     """The unbiased precoder of least divergence under the power limits; a client needs only its own ĥ.
 
     It corrects the phase, and sends the share min(1, t_k r / (r² + k1_k + ν_k)) of its largest amplitude, for
-    r = |ĥ_k|. docs/schemes.md derives the constants.
+    r = |ĥ_k|. The manual's page on schemes derives the constants.
     """
 
     unbiased = True
