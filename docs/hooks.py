@@ -71,7 +71,9 @@ def linked_row(row: re.Match) -> str:
 
 
 def on_config(config: MkDocsConfig) -> None:
-    config.nav[-1]["API"] += [{module.removeprefix("airfl_lightning."): f"api/{module}.md"} for module in public_names()]
+    config.nav[-1]["API"] += [
+        {module.removeprefix("airfl_lightning."): f"api/{module}.md"} for module in public_names()
+    ]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:

@@ -1,4 +1,5 @@
 import gc
+import json
 import os
 import subprocess
 import tempfile
@@ -71,6 +72,18 @@ def forked_workers(monkeypatch):
 
     launcher = SimpleNamespace(Popen=SweepWorker, DEVNULL=subprocess.DEVNULL)
     monkeypatch.setattr("airfl_lightning.experiments.sweep.local.subprocess", launcher)
+
+
+@pytest.fixture
+def no_result_warning(tmp_path):
+    """Fails a test in which this process gives a ResultWarning, or a run of any process keeps one."""
+    from airfl_lightning.errors import collecting_warnings
+
+    with collecting_warnings(texts := []):
+        yield
+    for summary in tmp_path.rglob("summary.json"):
+        texts += json.loads(summary.read_text())["warnings"]
+    assert texts == []
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from link_support import link
 from nbclient import NotebookClient
+from public_interface import public_names
 from support import CHECKOUT, assert_same_run, blocks, docs_code, fit, summary
 
 from airfl_lightning.base.keys import flatten
@@ -59,7 +60,7 @@ def with_fewer_rounds(script):
     "page", [page for page in PAGES if blocks(page, "sh") and page != TUTORIAL], ids=lambda page: page.stem
 )
 @pytest.mark.slow
-def test_shell_examples_run(page, monkeypatch, forked_workers):
+def test_shell_examples_run(page, monkeypatch, forked_workers, no_result_warning):
     """Blocks marked `bash` are left out: they need a GPU, a service, a download, your own files, or minutes."""
     for folder in ("callbacks", "configs", "examples"):
         shutil.copytree(CHECKOUT / folder, folder)
@@ -89,13 +90,16 @@ def test_the_notebook_is_the_tutorial_without_outputs():
 
 
 @pytest.mark.slow
-def test_the_notebook_runs(monkeypatch):
+def test_the_notebook_runs(monkeypatch, no_result_warning):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     monkeypatch.setenv("IPYTHONDIR", str(Path("ipython").absolute()))
     notebook = jupytext.read(TUTORIAL.with_suffix(".ipynb"))
     for cell in notebook.cells:
         cell.source = with_fewer_rounds(cell.source)
     NotebookClient(notebook, timeout=300).execute()
+    printed = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", []))
+    assert "divergence" in printed
+    assert not re.findall(r"^warning: .*|.*ResultWarning.*", printed, re.MULTILINE)
     assert Path("compare.png").exists()
     assert "SoftInversion" in Path("reports/compare/index.html").read_text()
 
@@ -147,6 +151,20 @@ def test_the_table_of_public_names_is_what_the_modules_export():
     assert len(rows) == 12
     for module, names in rows:
         assert sorted(re.findall(r"`(\w+)`", names)) == sorted(importlib.import_module(module).__all__)
+
+
+def test_each_key_on_the_page_of_wishes_exists_and_each_class_is_public():
+    page = (CHECKOUT / "docs/change.md").read_text()
+    named = set(re.findall(r"`((?:data|model|trainer)\.[\w.]+)", page))
+    assert named - set(flatten(run_cli("fit").parse(["--model.scheme=UniformForcing"]))) == set()
+    classes = set(re.findall(r"\| `(\w+)` \|$", page, re.MULTILINE))
+    assert classes
+    assert classes <= {name for names in public_names().values() for name in names}
+
+
+def test_the_readme_leads_to_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

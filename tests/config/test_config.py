@@ -118,7 +118,7 @@ def test_names_ignore_case():
 
 
 @pytest.mark.parametrize("path", sorted((CHECKOUT / "configs").glob("*.yaml")), ids=lambda path: path.name)
-def test_shipped_configs_are_valid(path, tiny_npz):
+def test_shipped_configs_are_valid(path, tiny_npz, no_result_warning):
     run = Run([f"--config={path}", f"--data.dataset={tiny_npz}"])
     assert run.plan.objects["model"].aircomp.link.num_clients == 10
 

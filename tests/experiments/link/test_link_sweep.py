@@ -128,7 +128,7 @@ def shipped(name, rounds, key):
     }
 
 
-def test_the_shipped_sweep_over_antennas_orders_the_receivers(drawn):
+def test_the_shipped_sweep_over_antennas_orders_the_receivers(drawn, no_result_warning):
     points = shipped("antennas.yaml", 64, "model.channel.antennas")
     for antennas in (4, 8, 16, 32, 64):
         aware, max_min, blind = (
@@ -138,7 +138,7 @@ def test_the_shipped_sweep_over_antennas_orders_the_receivers(drawn):
     assert "link-antennas" in drawn
 
 
-def test_the_shipped_sweep_over_the_mean_limit_meets_the_reference_values(drawn):
+def test_the_shipped_sweep_over_the_mean_limit_meets_the_reference_values(drawn, no_result_warning):
     points = shipped("mean_power.yaml", 10, "model.power.mean_w")
     for mean_w, bounds in {0.01: (0.14051, 0.08882), 0.025: (0.08321, 0.05495), 0.1: (0.08321, 0.03708)}.items():
         found = [points[name, mean_w]["bound"] for name in ("TruncatedInversion", "RegularizedInversion")]

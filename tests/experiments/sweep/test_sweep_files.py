@@ -39,7 +39,7 @@ def test_a_shipped_file_has_seeds_and_says_how_many_trials_it_has(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.stem)
-def test_every_setting_of_a_shipped_file_is_another_valid_run(path, tiny_npz, capsys):
+def test_every_setting_of_a_shipped_file_is_another_valid_run(path, tiny_npz, capsys, no_result_warning):
     definition = read_yaml(path)
     definition["parameters"]["seed_everything"] = {"value": 0}
     Path("one-seed.yaml").write_text(yaml.safe_dump(definition))
