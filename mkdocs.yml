@@ -38,6 +38,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            show_signature_annotations: true
             show_root_toc_entry: false
             show_source: false
             docstring_section_style: list
