@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -24,6 +25,7 @@ from support import (
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.data import IID, FederatedDataModule
+from airfl_lightning.data.named import unpack
 from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.module import AirFLModule
@@ -262,3 +264,25 @@ def test_a_mistake_in_the_recipe_is_named(recipe, encoder, flag, cause, capsys):
 def test_without_the_extra_the_message_says_how_to_install_it(recipe, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "peft", None)
     assert 'needs peft. In the project\'s folder, run pip install ".[models]"' in refusal(capsys, *recipe)
+
+
+def test_starting_imports_no_library_of_the_extra():
+    at_the_top = re.compile(r"^(from|import) (timm|transformers|peft|huggingface_hub|safetensors)\b", re.MULTILINE)
+    assert not [path for path in (CHECKOUT / "airfl_lightning").rglob("*.py") if at_the_top.search(path.read_text())]
+
+
+def test_texts_in_rows_and_in_pairs_are_tokenised_as_the_library_does(encoder, monkeypatch):
+    from transformers import AutoTokenizer
+
+    rows = [{"question": WORDS[n % 3], "answer": " ".join(WORDS[: n % 3 + 1]), "label": n % 2} for n in range(6)]
+    monkeypatch.setattr("own_classes.text_rows", lambda: (rows, rows[:2]), raising=False)
+    (data := text_data("own_classes.text_rows", encoder, max_tokens=9)).setup()
+    questions, answers = ([row[key] for row in rows] for key in ("question", "answer"))
+    tokenizer = AutoTokenizer.from_pretrained(encoder)
+    expected = tokenizer(questions, answers, padding="max_length", max_length=9, return_tensors="pt")
+    torch.testing.assert_close(unpack(data.data.x_train, data.data.fields), dict(expected))
+
+    for row in rows:
+        row["question"] = "7"
+    with pytest.raises(InputError, match="must be one or two texts, and they are question, answer"):
+        text_data("own_classes.text_rows", encoder).setup()
