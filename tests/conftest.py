@@ -14,6 +14,7 @@ os.environ |= {
     "WANDB_MODE": "offline",
     "WANDB_ERROR_REPORTING": "false",
     "WANDB_BASE_URL": "http://127.0.0.1:9",
+    "HF_ENDPOINT": "http://127.0.0.1:9",
     "WANDB_CONFIG_DIR": _SCRATCH.name,
     "WANDB_CACHE_DIR": _SCRATCH.name,
     "WANDB_DATA_DIR": _SCRATCH.name,

@@ -117,7 +117,11 @@ def test_names_ignore_case():
     assert (summary(run)["threshold"], summary(run)["engine"]) == (0.5, "loop")
 
 
-@pytest.mark.parametrize("path", sorted((CHECKOUT / "configs").glob("*.yaml")), ids=lambda path: path.name)
+# They would download their models. tests/networks/test_pretrained.py trains both, with tiny ones.
+PRETRAINED = {CHECKOUT / "configs" / name for name in ("timm_resnet18.yaml", "distilbert_lora.yaml")}
+
+
+@pytest.mark.parametrize("path", sorted({*(CHECKOUT / "configs").glob("*.yaml")} - PRETRAINED), ids=lambda p: p.name)
 def test_shipped_configs_are_valid(path, tiny_npz, no_result_warning):
     run = Run([f"--config={path}", f"--data.dataset={tiny_npz}"])
     assert run.plan.objects["model"].aircomp.link.num_clients == 10

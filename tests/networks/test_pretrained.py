@@ -114,7 +114,7 @@ def test_each_clients_gradient_is_plain_autograds_with_padding_masks_and_dropout
     torch.testing.assert_close(module(packed)[:1], alone, rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.filterwarnings("error::airfl_lightning.errors.ResultWarning")
+@pytest.mark.usefixtures("no_result_warning")
 def test_the_lora_recipe_stores_no_pretrained_weight_and_survives_a_kill(recipe, encoder):
     from transformers import AutoTokenizer
 
@@ -176,7 +176,7 @@ def image_model(tmp_path_factory):
     return str(folder), model
 
 
-@pytest.mark.filterwarnings("error::airfl_lightning.errors.ResultWarning")
+@pytest.mark.usefixtures("no_result_warning")
 def test_the_timm_recipe_trains_a_head_on_the_features_of_the_pretrained_body(tiny, image_model):
     folder, pretrained = image_model
     flags = [f"--config={CHECKOUT}/configs/timm_resnet18.yaml", *(flag for flag in tiny if "hidden" not in flag)]
