@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -15,6 +16,12 @@ def times_changed_in_place(tensor: Tensor) -> int:
 def has_gradient_hook(tensor: Tensor) -> bool:
     """Whether ``register_hook`` was called on it."""
     return bool(tensor._backward_hooks)
+
+
+def onednn_product(left: Tensor, right: Tensor) -> Tensor:
+    """left [m, k] @ right [k, n] on a CPU, by the kernel that torch keeps for its compiler, without autograd."""
+    right = right if right.is_contiguous() or right.T.is_contiguous() else right.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(left.detach(), right.detach().T, None, "none", [], "")
 
 
 class OnEveryResult(TorchDispatchMode):

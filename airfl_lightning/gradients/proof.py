@@ -19,6 +19,7 @@ from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.independence import check_independence
 from airfl_lightning.gradients.plain import PlainTraining
 from airfl_lightning.gradients.probing import has_large_body, place, restored, samples_to_try
+from airfl_lightning.gradients.products import prove_onednn
 from airfl_lightning.gradients.refusal import InexactError, describe_parameter
 from airfl_lightning.gradients.work import ClientWork
 
@@ -73,6 +74,7 @@ class Proof:
     def check(self, engine: Engine, count: int) -> None:
         """Raise an error unless a fast engine gives ``count`` clients their true gradients and running statistics."""
         _check_no_gradient_hook(engine)
+        prove_onednn()  # which the trials in float64 never reach
         with _trial(engine, self.batches, _CPU) as (twin, samples):
             list(ClientWork(twin, samples, range(1)))  # the engine's own checks name a cause best
         if has_large_body(engine.network):

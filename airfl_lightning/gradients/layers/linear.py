@@ -17,6 +17,7 @@ from torch import Tensor
 from airfl_lightning.gradients.chunk import DensePart, Part
 from airfl_lightning.gradients.joint import JointPass
 from airfl_lightning.gradients.layers.linear_blocks import MAX_FORMED_ENTRIES, CutWeight, formed_in_groups
+from airfl_lightning.gradients.products import add_product, products
 
 # From this many rows per client, forming each gradient once is cheaper than Gram matrices and two sums.
 DENSE_FROM_ROWS = 64
@@ -53,7 +54,7 @@ class FactoredWeight(Part):
 
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
         a, z = self.inputs, self.output_gradients * weights.view(-1, 1, 1)
-        total.view(z.shape[2], a.shape[2]).addmm_(z.flatten(0, 1).T, a.flatten(0, 1))
+        add_product(total.view(z.shape[2], a.shape[2]), z.flatten(0, 1).T, a.flatten(0, 1))
 
     def add_block_weighted_sum(self, weights: Tensor, edges: np.ndarray, total: Tensor) -> None:
         if cut := self._cut_at(edges):
@@ -63,11 +64,11 @@ class FactoredWeight(Part):
             DensePart(formed).add_block_weighted_sum(weights[clients], edges, total)
 
     def rows(self) -> Tensor:
-        return torch.bmm(self.output_gradients.mT, self.inputs).flatten(1)
+        return products(self.output_gradients.mT, self.inputs).flatten(1)
 
     def write_rows(self, clients: slice, out: Tensor) -> None:
         a, z = self.inputs[clients], self.output_gradients[clients]
-        torch.bmm(z.mT, a, out=out.view(len(out), z.shape[2], a.shape[2]))
+        products(z.mT, a, out=out.view(len(out), z.shape[2], a.shape[2]))
 
     def write_entries(self, places: Tensor, out: Tensor) -> None:
         # Gathering the factors' columns instead is faster only for less than about 2% of the entries.

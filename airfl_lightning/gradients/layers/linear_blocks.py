@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.tensors import indices_on
+from airfl_lightning.gradients.products import products
 
 MAX_FORMED_ENTRIES = 2**23
 _ENTRIES_IN_CPU_CACHE = 2**18
@@ -22,7 +23,7 @@ def formed_in_groups(inputs: Tensor, output_gradients: Tensor) -> Iterator[tuple
     group = max(1, entries // max(1, output_gradients.shape[2] * inputs.shape[2]))
     for start in range(0, len(inputs), group):
         clients = slice(start, start + group)
-        yield clients, torch.bmm(output_gradients[clients].mT, inputs[clients])
+        yield clients, products(output_gradients[clients].mT, inputs[clients])
 
 
 class CutWeight:
@@ -64,7 +65,7 @@ class CutWeight:
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
         """Add the sum under ``weights`` [C, S] to ``total`` [out, in]."""
         z = self._z_whole * weights.index_select(1, self._whole_blocks)[:, None]
-        total.index_add_(0, self._whole_rows, z.flatten(0, 1).T @ self._inputs.flatten(0, 1))
+        total.index_add_(0, self._whole_rows, products(z.flatten(0, 1).T[None], self._inputs.flatten(0, 1)[None])[0])
         side_weights, sums = weights.T[self._side_blocks], torch.zeros_like(self._sides)
         for clients, rows in self._formed():
             sums.baddbmm_(side_weights[:, :, clients], rows.transpose(0, 1))

@@ -1,0 +1,52 @@
+"""The large matrix products that turn a layer's factors into gradients.
+
+Torch multiplies float32 matrices with MKL, which leaves AVX-512 unused on AMD's processors. There, the oneDNN kernel
+that torch also ships takes half the time. The choice follows the processor and the shapes, and never a stopwatch.
+"""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from airfl_lightning.adapters.torch import onednn_product
+
+_FEWEST_MULTIPLICATIONS = 2**22  # below this, calling oneDNN costs more than it saves
+
+
+def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """total [m, n] += left [m, k] @ right [k, n]."""
+    if _pays(left, right):
+        total += onednn_product(left, right)
+    else:
+        total.addmm_(left, right)
+
+
+def products(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+    """left [C, m, k] @ right [C, k, n]."""
+    if not len(left) or not _pays(left[0], right[0]):
+        return torch.bmm(left, right, out=out)
+    out = left.new_empty((*left.shape[:2], right.shape[2])) if out is None else out
+    for one, other, result in zip(left, right, out, strict=True):
+        result.copy_(onednn_product(one, other))
+    return out
+
+
+@functools.cache
+def prove_onednn() -> bool:
+    """Whether oneDNN is the faster here, and gives what float64 gives. If not, torch's own product serves."""
+    processor = torch.cpu.get_capabilities()
+    if "AMD" not in str(processor.get("cpu_name")) or not processor.get("avx512_f"):
+        return False
+    left, right = torch.randn(2, 67, 67, dtype=torch.float32, generator=torch.Generator().manual_seed(0), device="cpu")
+    pairs = [(a[:37], b[:, :53]) for a in (left, left.T) for b in (right, right.T)]
+    try:
+        return all(torch.allclose(onednn_product(a, b).double(), a.double() @ b.double(), atol=1e-4) for a, b in pairs)
+    except (AttributeError, RuntimeError):  # a build of torch without it
+        return False
+
+
+def _pays(left: Tensor, right: Tensor) -> bool:
+    is_large = left.numel() * right.shape[1] >= _FEWEST_MULTIPLICATIONS
+    is_served = left.is_cpu and left.dtype == right.dtype == torch.float32 and torch.backends.mkldnn.enabled
+    return is_large and is_served and prove_onednn()
