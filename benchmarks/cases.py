@@ -59,6 +59,14 @@ def _sampled(num_clients: int) -> dict[str, Any]:
 
 
 _ANTENNAS = {"model.channel.antennas": 8, "model.scheme": "UniformForcing"}
+_PRIVACY = {"trainer.callbacks+": "PrivacyMonitor", "model.power.gradient_bound": 1.0}
+_BEST_CHANNEL = {
+    "data.num_clients": 500,
+    "data.clients_per_round": 50,
+    "model.selection": "BestChannel",
+    "model.scheme": "UniformForcing",
+}
+TOP_K_WITH_FEEDBACK = {"model.scheme": "Digital", "model.transforms": "TopK", "model.error_feedback": True}
 
 CASES = {
     "k10": Case("K = 10", 10, ("by hand", "vmap", "loop", "pfl")),
@@ -78,6 +86,12 @@ CASES = {
     "subchannels": Case("K = 50, 64 sub-channels", 50, flags={"model.channel.subchannels": 64}),
     "steps": Case("K = 50, 5 local steps, per step", 50, ("vmap", "loop", "pfl"), local_steps=5),
     "antennas": Case("K = 50, 8 antennas", 50, flags=_ANTENNAS),
+    "fedprox": Case("K = 50, FedProx with 5 steps, per step", 50, local_steps=5, flags={"model.proximal": 0.1}),
+    "digital": Case("K = 50, `Digital`", 50, flags={"model.scheme": "Digital"}),
+    "privacy": Case("K = 50, `PrivacyMonitor`", 50, flags=_PRIVACY),
+    "bestchannel": Case("`BestChannel`, 50 of 500", 50, flags=_BEST_CHANNEL),
+    "randomk": Case("K = 50, `RandomK` at 10%", 50, flags={"model.transforms": "RandomK"}),
+    "topk": Case("K = 50, `TopK` at 1%, error feedback", 50, flags=TOP_K_WITH_FEEDBACK),
     "k50": Case("K = 50, full MNIST", 50, flags={"data.dataset": "mnist"}),
     "of5000": Case("50 of 5,000 clients, full MNIST", 50, flags=_sampled(5000)),
     "of10000": Case("50 of 10,000 clients, full MNIST", 50, flags=_sampled(10_000)),
