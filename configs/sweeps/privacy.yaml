@@ -1,4 +1,4 @@
-# Accuracy against ε as the power falls, for softmax regression over 100 clients: 21 trials.
+# Accuracy against ε as the power falls, for softmax regression over 100 clients: 35 trials.
 #   python -m airfl_lightning sweep configs/sweeps/privacy.yaml --out sweeps/privacy
 name: privacy
 project: airfl
@@ -17,6 +17,6 @@ parameters:
   trainer.max_steps: {value: 100}
   trainer.val_check_interval: {value: 10}
   seed_everything:
-    values: [0, 1, 2]
+    values: [0, 1, 2, 3, 4]
 program: airfl_lightning
 command: ["${env}", "${interpreter}", -m, "${program}", fit, "${args}"]
