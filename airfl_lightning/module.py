@@ -32,6 +32,7 @@ from airfl_lightning.selection.selector import Selector
 from airfl_lightning.tasks import Classification, Task
 from airfl_lightning.training import checkpointing, optimization, settings, trainer_rules
 from airfl_lightning.training.evaluation import Evaluation
+from airfl_lightning.training.history import History
 from airfl_lightning.training.inputs import warn_if_standardized_twice, warn_of_other_statistics
 from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
@@ -42,7 +43,7 @@ from airfl_lightning.training.stages import Stages
 from airfl_lightning.transforms import Transform
 from airfl_lightning.transforms.chain import as_list_of_transforms
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Reception, Scheme
-from airfl_lightning.wireless.ledger import DEFAULT_SYMBOL_TIME_S, Ledger
+from airfl_lightning.wireless.ledger import Ledger
 
 __all__ = ["AirFLModule"]
 
@@ -141,8 +142,7 @@ class AirFLModule(pl.LightningModule):
         self._described = settings.describe(self._arguments)
         self._has_default_network, self._has_weights = network is None, False
         self._resumed_engine: str | None = None
-        self._resumed_state: dict[str, Any] | None = None
-        self._round_log, self._monitors = RoundLog(), Monitors()
+        self._round_log, self._monitors, self._history = RoundLog(), Monitors(), History()
         self._stage: str | None = None
         self._modes: Modes | None = None
 
@@ -359,19 +359,13 @@ class AirFLModule(pl.LightningModule):
         sampler = self.trainer.datamodule.sampler  # type: ignore[attr-defined]
         sampler.place(self.device, self.engine.like.dtype)
         place(self.task, self.device)
-        chain = self.preparation.chain
+        chain, uplink, callbacks = self.preparation.chain, self.aircomp.uplink, self.trainer.callbacks  # type: ignore[attr-defined]
         assert chain is not None
-        state, self._resumed_state = self._resumed_state or (chain.state() if self.global_step else None), None
-        chain.restore(state, self.ranks.share_of(self.aircomp.link.num_clients), self.engine.like)
-        if self.global_step == 0:
-            self.ledger = Ledger(self.aircomp.uplink)
+        self.ledger = self._history.start(self.global_step, chain, uplink, self.ranks, self.engine.like)
+        clock = next((each for each in callbacks if isinstance(each, RadioMonitor)), RadioMonitor())
+        self.selector = Selector(self._arguments["selection"], self.ledger, clock.symbol_time_s)
         optimizer = self.trainer.optimizers[0]
-        clocks = (each.symbol_time_s for each in self.trainer.callbacks if isinstance(each, RadioMonitor))  # type: ignore[attr-defined]
-        rule, symbol_time_s = self._arguments["selection"], next(clocks, DEFAULT_SYMBOL_TIME_S)
-        self.selector = Selector(rule, self.aircomp.uplink, self.ledger, symbol_time_s)
-        self._stages = Stages(
-            sampler, self.engine, chain, self.aircomp, self.selector, self.ledger, optimizer, self.ranks
-        )
+        self._stages = Stages(self.selector, sampler, self.engine, chain, self.aircomp, optimizer, self.ranks)
 
     def configure_optimizers(self) -> Any:
         parameters = list(self.engine.parameters.values())
@@ -390,10 +384,7 @@ class AirFLModule(pl.LightningModule):
         checkpoint["settings"] = settings.flat_settings(self._described, self.seed)
         if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
             checkpoint["hyper_parameters"] = settings.rebuildable(self._described) | {"seed": self.seed}
-        if hasattr(self, "ledger"):
-            checkpoint["ledger"] = self.ledger.state()
-        if (chain := self.preparation.chain) and chain.runners and "optimizer_states" in checkpoint:
-            checkpoint["transforms"] = chain.state() | {"clients": self.ranks.merge_on_first(chain.state()["clients"])}
+        checkpoint |= self._history.entries(Ranks(self.trainer), is_resumable="optimizer_states" in checkpoint)
         for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
             checkpoint |= getattr(callback, "checkpoint_entries", dict)()
 
@@ -406,8 +397,7 @@ class AirFLModule(pl.LightningModule):
             if self.aircomp.coding:
                 self.aircomp.coding.check_resuming()
             continue_after(self.trainer, checkpoint["global_step"])
-            self._resumed_state = checkpoint.get("transforms")
-            self.ledger = Ledger.resumed(self.aircomp.uplink, checkpoint.get("ledger"), checkpoint["global_step"])
+            self._history.load(checkpoint, self.aircomp.uplink)
         else:
             self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
         rebuilding.put_back(checkpoint, self.network)

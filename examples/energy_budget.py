@@ -1,4 +1,4 @@
-"""A selection rule that keeps every client within its battery.
+"""A selection rule that keeps every client within its battery, on an analog uplink.
 
 python -m airfl_lightning fit --model.selection examples.energy_budget.EnergyBudget --data.clients_per_round 5
 """
@@ -10,6 +10,8 @@ from airfl_lightning.selection import Cohort, Selection
 
 class EnergyBudget(Selection):
     """Among the clients that can afford a whole analog round, pick those that have waited longest.
+
+    A digital round costs more, so there a client can overspend by one round.
 
     Args:
         budget_j: What each client may spend in the whole run.

@@ -60,6 +60,26 @@ class Amplifies(TruncatedInversion):
         return 2 * gradients
 
 
+class PassesItsScale(TruncatedInversion):
+    scale = 1.0
+
+    def encode(self, gradients):
+        self.scale = gradients.abs().mean()
+        return gradients / 2
+
+    def decode(self, received):
+        return self.scale * received.sign()
+
+
+class OnlyStatesABound(TruncatedInversion):
+    def __init__(self, bound: float = 100.0):
+        super().__init__()
+        self.bound = bound
+
+    def symbol_bound(self, link):
+        return self.bound
+
+
 class Shortens(TruncatedInversion):
     def encode(self, gradients):
         return gradients[:, :10]

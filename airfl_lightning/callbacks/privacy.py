@@ -11,9 +11,9 @@ from airfl_lightning.base.checks import Range
 from airfl_lightning.callbacks.totals import TotalsMonitor
 from airfl_lightning.theory.privacy import gaussian_epsilon
 from airfl_lightning.wireless import Channel
+from airfl_lightning.wireless.schemes.rules import SYMBOL_ROUNDING
 
 _COLUMN = "privacy/epsilon"
-_SYMBOL_ROUNDING = 1e-3
 _FREE_OF_TRAINING_DATA = ("val/", "privacy/", "round", "step", "aircomp/channel_uses", "aircomp/time_s")
 
 
@@ -42,8 +42,8 @@ class PrivacyMonitor(TotalsMonitor):
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if trainer.global_step == 0:
             self._squared_mus, self._rounds, self._leak = np.zeros(pl_module.aircomp.link.num_clients), 0, None
-        if self._rounds != trainer.global_step:
-            self._leak = "the rounds before the checkpoint were not counted"
+        if self._rounds != trainer.global_step or (trainer.global_step == 0 and hasattr(pl_module, "reception")):
+            self._leak = "the network has been through rounds that were not counted"
         self._leak = self._leak or _leak_from_the_start(pl_module)
         if self._leak and trainer.is_global_zero:
             warnings.warn(f"{self.empty_claims[_COLUMN]} {_COLUMN} stays empty.", stacklevel=1)
@@ -76,17 +76,20 @@ def _leak_from_the_start(module: Any) -> str | None:
     """What reaches the server besides a bounded signal in Gaussian noise, if anything does."""
     air = module.aircomp
     name, coding = type(air.scheme).__name__, air.coding
+    has_own_symbols = air.needs_rows and air.scheme.symbol_bound(air.link) is not None
     watched = [column for column in module.watched_columns if not column.startswith(_FREE_OF_TRAINING_DATA)]
     leaks = {
         f"under {name}, the server gets the updates without noise": air.uplink.cost != "entries",
         "the server learns each round's largest norm G, so fix model.power.gradient_bound": (
-            air.power.gradient_bound is None and air.scheme.symbol_bound(air.link) is None
+            air.power.gradient_bound is None and not has_own_symbols
         ),
         "the running statistics of the network reach the server without noise": any(
             layer.training and getattr(layer, "track_running_stats", False) for layer in module.network.modules()
         ),
         "model.selection reads the clients' norms": air.uplink.federation.rule_reads("norms"),
-        f"under {name}, one client's data can change what another sends": bool(coding and coding.needs_all_clients),
+        f"under {name}, a client's data can reach another's signal, or pass the radio by": bool(
+            coding and coding.needs_all_clients
+        ),
         "the channel has its own noise, which need not be Gaussian": (
             type(air.channel).draw_unit_noise is not Channel.draw_unit_noise
         ),
@@ -99,6 +102,6 @@ def _leak_in_a_round(module: Any) -> str | None:
     if module.selector.has_read_energy:
         return "model.selection reads the clients' energy, which follows their updates"
     overshoot = module.reception.largest_signal
-    if overshoot is not None and overshoot > 1 + _SYMBOL_ROUNDING:
+    if overshoot is not None and overshoot > 1 + SYMBOL_ROUNDING:
         return "the scheme sends a longer signal than its `symbol_bound`, or than G"
     return None

@@ -49,4 +49,4 @@ def prove_onednn() -> bool:
 def _pays(left: Tensor, right: Tensor) -> bool:
     is_large = left.numel() * right.shape[1] >= _FEWEST_MULTIPLICATIONS
     is_served = left.is_cpu and left.dtype == right.dtype == torch.float32 and torch.backends.mkldnn.enabled
-    return is_large and is_served and prove_onednn()
+    return is_large and bool(is_served) and prove_onednn()

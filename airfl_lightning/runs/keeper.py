@@ -90,7 +90,7 @@ class RunKeeper(pl.Callback):
     def close(self, trainer: pl.Trainer, status: str) -> None:
         # A run that was killed after its last checkpoint has no round left, and its callbacks never start.
         stored = (self._plan.checkpoint or {}).get("run", {}).get("results", {})
-        self._facts |= self._results(trainer) if trainer.global_step else stored
+        self._facts |= self._results(trainer) if hasattr(self._module, "ledger") else stored
         # Again, since a callback may have set torch's switches after the start.
         self._facts["numerics"] = describe_numerics(trainer.strategy.root_device, self._module.engine.like.dtype)
         rounds = max(trainer.global_step, self._plan.first_round - 1)

@@ -40,16 +40,14 @@ class Selector:
         has_read_energy: Whether the rule has looked at the clients' energy, which follows their data.
     """
 
-    def __init__(
-        self, rule: Selection, uplink: Uplink, ledger: Ledger, symbol_time_s: float = DEFAULT_SYMBOL_TIME_S
-    ) -> None:
-        self.rule, self._uplink, self._ledger, self._symbol_time_s = copy.deepcopy(rule), uplink, ledger, symbol_time_s
-        self.rounds_at_once = uplink.rounds_at_once if type(rule) in _FORESEEABLE else 1
+    def __init__(self, rule: Selection, ledger: Ledger, symbol_time_s: float = DEFAULT_SYMBOL_TIME_S) -> None:
+        self.rule, self.ledger, self._symbol_time_s = copy.deepcopy(rule), ledger, symbol_time_s
+        self.rounds_at_once = ledger.uplink.rounds_at_once if type(rule) in _FORESEEABLE else 1
         self.has_read_energy = False
 
     def choose(self, round_index: int, norms: Callable[[], np.ndarray]) -> Cohort:
         """The round's clients in rising order. ``norms`` is called only for a rule that reads them."""
-        uplink = self._uplink
+        uplink = self.ledger.uplink
         readable: dict[str, Callable[[], np.ndarray]] = {
             "estimates": partial(uplink.estimates_of_all, round_index),
             "norms": norms,
@@ -74,19 +72,19 @@ class Selector:
     def _history(self) -> dict[str, Callable[[], np.ndarray]]:
         def energy_j() -> np.ndarray:
             self.has_read_energy = True
-            return self._ledger.energies_j(self._symbol_time_s)
+            return self.ledger.energies_j(self._symbol_time_s)
 
-        return {"last_round": self._ledger.last_round, "energy_j": energy_j}
+        return {"last_round": self.ledger.last_round, "energy_j": energy_j}
 
 
 def try_rule(rule: Selection, uplink: Uplink) -> None:
     """A few rounds on copies, so that a mistake, or a scheme that does not suit the rule, shows before round 1."""
     if type(rule) in _FORESEEABLE:
         return
-    kept = Selector(rule, uplink, ledger := Ledger(uplink))
+    kept = Selector(rule, ledger := Ledger(uplink))
     for index in range(1, _TRIAL_ROUNDS + 1):
         norms = np.random.default_rng(index).lognormal(size=uplink.link.num_clients).copy
-        cohort, fresh = kept.choose(index, norms), Selector(rule, uplink, ledger).choose(index, norms)
+        cohort, fresh = kept.choose(index, norms), Selector(rule, ledger).choose(index, norms)
         if not all(map(np.array_equal, cohort, fresh)):  # type: ignore[arg-type]
             raise _refusal(
                 rule,

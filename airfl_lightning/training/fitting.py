@@ -1,9 +1,11 @@
 """Whether a run's stages fit each other, and the machine."""
 
+import math
 import warnings
 
 import pytorch_lightning as pl
 import torch
+from torch import Tensor
 
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.data import FederatedDataModule
@@ -13,6 +15,7 @@ from airfl_lightning.gradients.engine import Engine
 from airfl_lightning.selection import Selection, Uniform
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp
+from airfl_lightning.wireless.uplinks import Uplink
 
 
 def check_client_state(chain: Chain, engine: Engine, data: FederatedDataModule, trainer: pl.Trainer) -> None:
@@ -38,21 +41,38 @@ def check_selection(rule: Selection, federation: Federation) -> None:
         warnings.warn(f"model.selection = {name} takes every client. Set data.clients_per_round.", stacklevel=1)
 
 
-def check_uplink(aircomp: AirComp, chain: Chain, engine: Engine, trainer: pl.Trainer) -> None:
+def check_coding(aircomp: AirComp, engine: Engine, trainer: pl.Trainer) -> None:
     if aircomp.coding and trainer.world_size > 1:
         aircomp.coding.check_grouping("the processes share the clients")
     if aircomp.coding and engine.clients_per_chunk < aircomp.link.clients_per_round:
         aircomp.coding.check_grouping(f"the clients come in chunks of {engine.clients_per_chunk}")
-    if aircomp.uplink.cost == "bits" and (uncounted := chain.uncounted_values(engine.like)):
+
+
+def check_transforms(chain: Chain, error_feedback: bool, uplink: Uplink, like: Tensor) -> None:
+    if not chain.runners:
+        if error_feedback:
+            warnings.warn("model.error_feedback does nothing without model.transforms.", stacklevel=1)
+        return
+    named, payload, (message, left_out) = f"model.transforms = {chain}", chain.payload, chain.trial(like)
+    if uplink.cost == "entries" and chain.output_size == chain.size and chain.saves_bits:
         warnings.warn(
-            f"model.transforms = {chain} sends {uncounted:,} more values than its payload counts, so the time and the "
-            "energy are too small. Let your transform's `payload` set the number of values.",
+            f"{named} saves an analog uplink nothing: every round still takes all {chain.size:,} channel uses. "
+            "RandomK shortens it, and model.scheme = Digital pays by the bit.",
+            stacklevel=1,
+        )
+    values, levels = int(message.count_nonzero()), len(message[message != 0].unique())
+    if uplink.cost == "bits" and (values > payload.values or math.log2(max(1, levels)) > payload.bits_per_value):
+        warnings.warn(
+            f"{named} sends {values:,} values of {levels:,} different sizes, but its payload counts {payload.values:,} "
+            f"of {payload.bits_per_value:g} bits, so the time and the energy are too small. Quantise last, and let "
+            "your transform's `payload` say what it sends.",
             ResultWarning,
             stacklevel=1,
         )
-    if aircomp.uplink.cost == "entries" and chain.output_size == chain.size and chain.saves_bits:
+    if error_feedback and left_out > 1:
         warnings.warn(
-            f"model.transforms = {chain} saves an analog uplink nothing: every round still takes all {chain.size:,} "
-            "channel uses. RandomK shortens it, and model.scheme = Digital pays by the bit.",
+            f"{named} errs by {left_out:.2g} times a trial update's norm, so under model.error_feedback the remainders "
+            "can grow from round to round. Compress less, or turn error feedback off.",
+            ResultWarning,
             stacklevel=1,
         )

@@ -194,12 +194,13 @@ def _for_sending(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data: 
     assert engine is not None
     if chain is None or chain.size != engine.dimension:
         chain = Chain(parts.transforms, parts.error_feedback, parts.seed, engine.dimension)
-        chain.probe(federation.clients_per_round, engine.like)
+        chain.probe(federation.num_clients, engine.like)
     fitting.check_client_state(chain, engine, data, trainer)
     parts.aircomp.prepare(federation.num_clients, chain.output_size, federation, chain.payload.bits)
     try_rule(parts.selection, parts.aircomp.uplink)
     fitting.check_selection(parts.selection, federation)
-    fitting.check_uplink(parts.aircomp, chain, engine, trainer)
+    fitting.check_coding(parts.aircomp, engine, trainer)
+    fitting.check_transforms(chain, parts.error_feedback, parts.aircomp.uplink, engine.like)
     return replace(earlier, chain=chain)
 
 

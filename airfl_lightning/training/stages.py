@@ -20,7 +20,6 @@ from airfl_lightning.selection.selector import Selector
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.transforms.chain import Chain
 from airfl_lightning.wireless import AirComp, Reception
-from airfl_lightning.wireless.ledger import Ledger
 from airfl_lightning.wireless.round_plan import RoundPlan, plans_of
 
 
@@ -44,17 +43,16 @@ class Stages:
 
     def __init__(
         self,
+        selector: Selector,
         sampler: RoundSampler,
         engine: Engine,
         chain: Chain,
         aircomp: AirComp,
-        selector: Selector,
-        ledger: Ledger,
         optimizer: Optimizer,
         ranks: Ranks,
     ) -> None:
-        self._sampler, self._engine, self._chain, self._aircomp = sampler, engine, chain, aircomp
-        self._selector, self._ledger, self._optimizer, self._ranks = selector, ledger, optimizer, ranks
+        self._selector, self._sampler, self._engine, self._chain = selector, sampler, engine, chain
+        self._aircomp, self._optimizer, self._ranks, self._ledger = aircomp, optimizer, ranks, selector.ledger
         samples_per_round = engine.local_steps * aircomp.link.clients_per_round * sampler.batch_size
         self._ahead = Lookahead(self._select, min(selector.rounds_at_once, rounds_at_once(samples_per_round)))
 

@@ -44,6 +44,7 @@ class Chain:
         size: d, the entries of an update.
         output_size: n, the entries of a message.
         payload: A message on a digital uplink.
+        feeds_back: Whether clients keep a remainder.
         state_entries: How many numbers each client remembers.
     """
 
@@ -56,13 +57,15 @@ class Chain:
                 round_index=0, size=self.output_size, error_feedback=error_feedback, seed=seed, position=position
             )
             runner = Runner(copy.deepcopy(transform), f"model.transforms = {type(transform).__name__}", start)
+            if type(transform) not in BUILT_IN:  # no probe could rule out that one client's row changes another's
+                runner.one_by_one = {"encode", "decode"}
             self.runners.append(runner)
             self.output_size, self.payload = int(runner.output_size), runner.payload(self.payload)
         self.saves_bits = self.payload.bits < Payload(size, values=size).bits
-        self._feeds_back = error_feedback and bool(transforms)
+        self.feeds_back = error_feedback and bool(transforms)
         self._clients_per_group = 1
         self._remainders: dict[int, Tensor] = {}
-        self.state_entries = size * self._feeds_back + sum(runner.state_entries for runner in self.runners)
+        self.state_entries = size * self.feeds_back + sum(runner.state_entries for runner in self.runners)
 
     def __str__(self) -> str:
         return ", ".join(type(runner.transform).__name__ for runner in self.runners)
@@ -94,7 +97,7 @@ class Chain:
         """A few clients at a time: their positions, their rows, and the transforms that those have yet to pass."""
         first, *rest = self.runners
         count = chunk.clients.stop - chunk.clients.start
-        if type(first.transform) is RandomK and not self._feeds_back and count * first.output_size <= _MOST_ENTRIES:
+        if type(first.transform) is RandomK and not self.feeds_back and count * first.output_size <= _MOST_ENTRIES:
             places = first.transform.places(first.context(round_index))  # the other entries are never formed
             yield chunk.clients, chunk.entries(places) * (self.size / len(places)), rest
         else:
@@ -102,14 +105,14 @@ class Chain:
                 yield positions, rows, self.runners
 
     def _encode(self, rows: Tensor, runners: list[Runner], round_index: int, clients: np.ndarray) -> Tensor:
-        if self._feeds_back:
+        if self.feeds_back:
             for client, row in zip(clients.tolist(), rows, strict=True):
                 if client in self._remainders:
                     row += self._remainders[client]
         messages = rows
         for runner in runners:
             messages = runner.encode(messages, round_index, clients)
-        if self._feeds_back:
+        if self.feeds_back:
             arriving = self._decode(messages, round_index, clients)
             for client, owed, paid in zip(clients.tolist(), rows, arriving, strict=True):
                 self._remainders[client] = torch.sub(owed, paid, out=self._remainders.get(client))
@@ -120,20 +123,22 @@ class Chain:
             rows = runner.decode(rows, round_index, *clients)
         return rows
 
-    def uncounted_values(self, like: Tensor) -> int:
-        """How many more non-zero values a trial message has than its payload pays for."""
-        if all(type(runner.transform) in BUILT_IN for runner in self.runners):
-            return 0
-        rows = torch.randn(1, self.size, generator=torch.Generator().manual_seed(0)).to(like)
-        for runner in self.runners:
-            rows = copy_of(runner).encode(rows, 1, np.zeros(1, dtype=int))
-        return max(0, int(rows.count_nonzero() - self.payload.values))
+    def trial(self, like: Tensor) -> tuple[Tensor, float]:
+        """On copies: the message [n] for a random update, and the share of that update's norm that it leaves out."""
+        update = torch.randn(1, self.size, generator=torch.Generator().manual_seed(0)).to(like)
+        runners, rows, client = [copy_of(runner) for runner in self.runners], update, np.zeros(1, dtype=int)
+        for runner in runners:
+            rows = runner.encode(rows, 1, client)
+        message = rows[0]
+        for runner in reversed(runners):
+            rows = runner.decode(rows, 1, client)
+        return message, float((update - rows).norm() / update.norm())
 
-    def probe(self, clients_per_round: int, like: Tensor) -> None:
+    def probe(self, num_clients: int, like: Tensor) -> None:
         """Refuse a user's transform that would give wrong numbers."""
         for runner in self.runners:
             if type(runner.transform) not in BUILT_IN:
-                check_transform(runner, clients_per_round, self.size, like)
+                check_transform(runner, num_clients, self.size, like)
 
     # What the clients remember
 

@@ -2,6 +2,7 @@
 
 import copy
 import io
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.transforms.runner import Runner
 
 _ROUNDS = 3
-_FEW_CLIENTS = 3
+_FEW_CLIENTS, _MOST_GROUPS = 3, 16
+_METHODS = ("encode", "decode", "observe")
 _ENTRIES_OF_A_WHOLE_ROUND, _ENTRIES_OF_A_GROUP = 2**23, 2**21
 # Rounding may move a few entries across a threshold, where a real dependence moves many.
 _SHARE_OF_ENTRIES = 1e-3
@@ -24,32 +26,34 @@ class Findings(NamedTuple):
     Attributes:
         remembering: Its methods that give other results on a fresh copy of it.
         mixing: Those that give a client another result when other clients come with it.
-        random_methods: Those that draw from torch's generator.
+        one_by_one: Those that draw from torch's generator.
     """
 
     remembering: list[str]
     mixing: list[str]
-    random_methods: set[str]
+    one_by_one: set[str]
 
 
-def probe(runner: Runner, clients_per_round: int, update_size: int, like: Tensor) -> Findings:
+def probe(runner: Runner, num_clients: int, update_size: int, like: Tensor) -> Findings:
     """Refuses wrong shapes, values that are not finite, and a misuse of the shared state. ``runner`` stays as it is."""
-    size, count = runner.start.size, clients_per_round
+    size, count = runner.start.size, num_clients
     if count * size > _ENTRIES_OF_A_WHOLE_ROUND:
         count = min(count, max(_FEW_CLIENTS, _ENTRIES_OF_A_GROUP // size))
-    trial = _Trial(runner, count, update_size, like)
-    kept, fresh = trial.run([slice(None)], forgets=False), trial.run([slice(None)], forgets=True)
+    trial, whole = _Trial(runner, np.linspace(0, num_clients - 1, count).round().astype(int), update_size, like), 1
+    kept, fresh = trial.run(whole, forgetting=()), trial.run(whole, forgetting=_METHODS)
     remembering = [method for method in kept if _differ(kept[method], fresh[method])]
+    if remembering == ["decode"] and _differ(kept["decode"], trial.run(whole, forgetting=["encode"])["decode"]):
+        remembering = ["encode"]  # it leaves something for `decode` to find
     try:
-        apart = trial.run([slice(1), slice(1, None)], forgets=True) if count > 1 else fresh
+        apart = trial.run(min(count, _MOST_GROUPS), forgetting=_METHODS)
         mixing = [method for method in fresh if _differ(fresh[method], apart[method])]
     except InputError:  # it cannot even take another number of rows
         mixing = ["encode"]
-    return Findings(remembering, mixing, trial.random_methods)
+    return Findings(remembering, mixing, trial.one_by_one)
 
 
-def check_transform(runner: Runner, clients_per_round: int, update_size: int, like: Tensor) -> None:
-    findings = probe(runner, clients_per_round, update_size, like)
+def check_transform(runner: Runner, num_clients: int, update_size: int, like: Tensor) -> None:
+    findings = probe(runner, num_clients, update_size, like)
     if findings.remembering:
         raise runner.refusal(
             f"`{findings.remembering[0]}` gives another result on a fresh copy, so a run could not be repeated or "
@@ -57,8 +61,8 @@ def check_transform(runner: Runner, clients_per_round: int, update_size: int, li
         )
     if findings.mixing:
         raise runner.refusal(
-            f"`{findings.mixing[0]}` gives a client another result when other clients come with it, and they come in "
-            "chunks. Treat each row by itself, and tell clients by context.clients"
+            f"`{findings.mixing[0]}` gives a client another result when other clients come with it, and a client "
+            "knows only its own update. Treat each row by itself, and tell clients by context.clients"
         )
 
 
@@ -70,19 +74,19 @@ def copy_of(runner: Runner) -> Runner:
 class _Trial:
     """A few rounds on random rows."""
 
-    def __init__(self, runner: Runner, count: int, update_size: int, like: Tensor) -> None:
-        self._pristine, self._clients, self._update_size, self._like = runner, np.arange(count), update_size, like
-        self.random_methods: set[str] = set()
+    def __init__(self, runner: Runner, clients: np.ndarray, update_size: int, like: Tensor) -> None:
+        self._pristine, self._clients, self._update_size, self._like = runner, clients, update_size, like
+        self.one_by_one: set[str] = set()
 
-    def run(self, groups: list[slice], forgets: bool) -> dict[str, Tensor]:
-        """What each half gave. If it ``forgets``, every call goes to a fresh copy of the transform."""
+    def run(self, groups: int, forgetting: Collection[str]) -> dict[str, Tensor]:
+        """What each half gave, for clients in so many groups. Each call of a ``forgetting`` method has a fresh copy."""
         runner = copy_of(self._pristine)
-        own, runner.random_methods = runner.transform, self.random_methods
+        own, runner.one_by_one = runner.transform, self.one_by_one
         draws, results = torch.Generator().manual_seed(0), {"encode": [], "decode": []}  # type: ignore[var-annotated]
 
         def call(method: str, *arguments: Any) -> Any:
             before = copy.deepcopy(runner.shared_state)
-            runner.transform = copy.deepcopy(self._pristine.transform) if forgets else own
+            runner.transform = copy.deepcopy(self._pristine.transform) if method in forgetting else own
             with torch.no_grad():
                 result = getattr(runner, method)(*arguments)
             _check_storable(runner)
@@ -95,7 +99,7 @@ class _Trial:
             # Clients differ in their scale, as real ones do.
             rows = torch.randn(len(self._clients), runner.start.size, generator=draws) / runner.start.size**0.5
             rows = (rows * (0.5 + torch.rand(len(rows), 1, generator=draws))).to(self._like)
-            for group in groups:
+            for group in np.array_split(np.arange(len(rows)), groups):
                 sent = call("encode", rows[group], round_index, self._clients[group])
                 if runner.start.error_feedback:
                     call("decode", sent, round_index, self._clients[group])
@@ -117,6 +121,8 @@ def _check_call(runner: Runner, method: str, result: Tensor, shared_before: dict
 
 
 def _check_storable(runner: Runner) -> None:
+    if not runner.shared_state:
+        return
     try:
         torch.save(runner.shared_state, file := io.BytesIO())
         torch.load(io.BytesIO(file.getvalue()), weights_only=True)

@@ -28,7 +28,7 @@ class Runner:
         label: How a refusal names it.
         start: The context of round 0, with all that never changes.
         states: Each client's tensors, by its id.
-        random_methods: Those that have drawn from torch's generator. They get one client at a time.
+        one_by_one: The methods that get one client at a time. One that draws from torch's generator joins them.
     """
 
     transform: Transform
@@ -36,7 +36,7 @@ class Runner:
     start: Context
     states: dict[int, dict[str, Tensor]] = field(default_factory=dict)
     shared_state: dict[str, Any] = field(default_factory=dict)
-    random_methods: set[str] = field(default_factory=set)
+    one_by_one: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.output_size = self._call("output_size", self.start.size)
@@ -80,7 +80,7 @@ class Runner:
         return InputError(f"{self.label} is refused: {reason}")
 
     def _apply(self, method: str, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
-        if method not in self.random_methods:
+        if method not in self.one_by_one:
             context = self.context(round_index, clients, rows)
             with seeded_globals(0, rows.device):
                 before = generator_states(rows.device)
@@ -89,7 +89,7 @@ class Runner:
             if not has_drawn:
                 self._keep(method, clients, context.state)
                 return result
-            self.random_methods.add(method)  # and do it again, with each client's own seed
+            self.one_by_one.add(method)  # and do it again, with each client's own seed
         results = []
         for position, row in enumerate(rows.split(1)):
             client = clients[position : position + 1]

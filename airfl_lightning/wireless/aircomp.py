@@ -182,6 +182,7 @@ class AirComp(nn.Module):
         divergences = {}
         if observer:
             divergences = observer.finish(estimate, squared_norms, squared_bound, symbol_energy, sum_over_ranks)
+        may_overshoot = len(sent) and (encoder or symbol_energy is not squared_bound)
         return Reception(
             estimate=estimate,
             clients=plan.clients,
@@ -192,7 +193,7 @@ class AirComp(nn.Module):
             power_shares=uplink.power_shares(plan, sent, symbol_energy),
             channel_uses=plan.channel_uses,
             peak_snrs=plan.peak_snrs,
-            largest_signal=of_symbols.max() / symbol_energy if encoder and len(sent) else None,
+            largest_signal=(of_symbols if encoder else squared_norms).max() / symbol_energy if may_overshoot else None,
             update=estimate,
             true_update=divergences.get("ideal"),
             **divergences,

@@ -51,7 +51,9 @@ def claims_of(
     variances = variances if may_predict else None
     predicts_rounds = may_predict and "predict_divergence" in traits.stated
     has_closed_form = predicts_rounds or variances is not None
-    is_papers = has_closed_form and link.population.is_papers and "bound_paper" in traits.stated
+    is_papers = (
+        has_closed_form and link.federation is None and link.population.is_papers and "bound_paper" in traits.stated
+    )
     bound_paper = scheme.bound_paper(link) if is_papers else None
 
     no_closed_form = None if has_closed_form else bias or f"{name} states no closed form of its divergence."

@@ -43,7 +43,7 @@ class Coding:
         findings = Findings([], [], set())
         if type(scheme) not in BUILT_IN:
             findings = probe(self.runner, link.clients_per_round, link.dimension, torch.zeros(0))
-        self.runner.random_methods = findings.random_methods
+        self.runner.one_by_one = findings.one_by_one
         self._remembers = next((f"its `{method}` remembers earlier calls" for method in findings.remembering), None)
         self.needs_all_clients = self._remembers if "encode" in findings.remembering else None
         if findings.mixing and not self.needs_all_clients:

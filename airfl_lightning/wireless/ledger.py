@@ -17,11 +17,12 @@ class Ledger:
     """Totals over all rounds so far. Rounds wait until someone asks, so that no round waits for the device.
 
     Attributes:
+        uplink: The one that they went over.
         channel_uses: The length of all rounds together.
     """
 
     def __init__(self, uplink: Uplink) -> None:
-        self._uplink, self._budget_per_use = uplink, uplink.link.budget / uplink.link.dimension
+        self.uplink, self._budget_per_use = uplink, uplink.link.budget / uplink.link.dimension
         self.channel_uses = 0.0
         self._rounds, self._last_round = np.zeros((2, uplink.link.num_clients), dtype=int)
         self._energies = np.zeros(uplink.link.num_clients)
@@ -42,7 +43,7 @@ class Ledger:
     def add_planned(self, sent: Transmissions) -> None:
         """Rounds in which every message has the norm G."""
         for row, round_index in enumerate(sent.rounds):
-            shares = None if sent.power_shares is None else self._uplink.over_entries(sent.power_shares[row])
+            shares = None if sent.power_shares is None else self.uplink.over_entries(sent.power_shares[row])
             self.add(
                 round_index, sent.clients[row], shares, None if sent.channel_uses is None else sent.channel_uses[row]
             )

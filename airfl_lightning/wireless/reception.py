@@ -35,7 +35,7 @@ class Reception:
         total: ‖ĝ − Σ q_k g_k‖², under transforms.
         channel_uses: The round's length, in channel uses.
         peak_snrs: Over the air, the most energy with which a message of the norm G can arrive, over σ², [m].
-        largest_signal: For a scheme that encodes, its longest signal's energy as a share of what it may be.
+        largest_signal: For a scheme with its own symbols, the longest one's energy as a share of what it may be.
     """
 
     estimate: Tensor

@@ -120,7 +120,10 @@ def test_the_mean_mu_of_truncated_inversion(rho, per_entry, ratio):
         ([BOUND, "--model.network=own_classes.Small", "--model.network.middle=batch_norm"], "running statistics"),
         ([BOUND, "--model.scheme=MSEOptimal", "--model.selection=NormProportional"], "reads the clients' norms"),
         ([BOUND, "--model.selection=examples.energy_budget.EnergyBudget"], "reads the clients' energy"),
-        ([BOUND, "--model.scheme=own_transforms.SharesOneScale"], "can change what another sends"),
+        ([BOUND, "--model.scheme=own_transforms.SharesOneScale"], "reach another's signal"),
+        (["--model.scheme=own_transforms.PassesItsScale"], "largest norm G"),
+        ([BOUND, "--model.scheme=own_transforms.PassesItsScale"], "pass the radio by"),
+        (["--model.scheme=own_transforms.OnlyStatesABound"], "largest norm G"),
         ([BOUND, "--model.scheme=own_transforms.Amplifies", "--model.scheme.threshold=1e-6"], "a longer signal"),
         ([BOUND, "--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=train/loss"], "by train/loss"),
     ],
@@ -145,7 +148,7 @@ def test_a_scheme_with_its_own_symbol_bound_needs_no_gradient_bound(tiny):
     assert facts["privacy/epsilon"] == pytest.approx(max(facts["client_epsilons"]))
 
 
-def test_a_monitor_that_joins_at_a_checkpoint_has_no_guarantee(tiny_npz):
+def test_a_monitor_that_joins_late_has_no_guarantee(tiny_npz):
     def parts():
         return AirFLModule(MLP([3]), power=PowerBudget(gradient_bound=1)), FederatedDataModule(tiny_npz)
 
@@ -153,6 +156,10 @@ def test_a_monitor_that_joins_at_a_checkpoint_has_no_guarantee(tiny_npz):
     trainer.save_checkpoint("four.ckpt")
     make_trainer(max_steps=6, callbacks=[monitor := PrivacyMonitor()]).fit(*parts(), ckpt_path="four.ckpt")
     assert "were not counted" in monitor.empty_claims["privacy/epsilon"]
+    module, data = parts()
+    for is_trained in (False, True):
+        make_trainer(callbacks=[monitor := PrivacyMonitor()]).fit(module, data)
+        assert bool(monitor.empty_claims) == is_trained
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ def selector_for(rule, scheme="Ideal", clients=None, **changes):
     """Five of eight clients, of unequal weights."""
     layer = make_layer(scheme, dimension=12, federation=federation_under(rule, clients or federation(8)), **changes)
     try_rule(rule, layer.uplink)
-    return Selector(rule, layer.uplink, Ledger(layer.uplink)), layer
+    return Selector(rule, Ledger(layer.uplink)), layer
 
 
 def test_uniform_keeps_its_draws_and_round_robin_takes_turns():
@@ -178,6 +178,15 @@ def test_a_scheme_for_all_clients_is_refused_under_a_rule_that_may_leave_some_ou
 
     with pytest.raises(InputError, match=r"Old is refused.*model\.selection"):
         selector_for(Fixed([1]), Old(), Federation.equal(5))
+
+
+def test_a_limit_on_mean_power_is_refused_where_the_rule_changes_the_law():
+    with pytest.raises(InputError, match=r"mean_w.*reads the estimates"):
+        selector_for(BestChannel(), "TruncatedInversion", power=wireless.PowerBudget(mean_w=0.01))
+
+
+def test_theorem_1_as_printed_needs_all_clients():
+    assert "bound_paper" in selector_for(Fixed([1]), "TruncatedInversion", Federation.equal(5))[1].empty_claims
 
 
 def test_theorem_2_needs_uniform_draws_and_a_rule_without_a_choice_says_so(tiny):

@@ -63,6 +63,14 @@ def trained(module, tiny_npz, **options):
     return trainer
 
 
+def test_a_used_trainer_takes_a_new_module_or_more_clients(tiny_npz):
+    trainer = trained(module := AirFLModule(MLP([3])), tiny_npz)
+    for rounds, each in ((6, module), (8, AirFLModule(MLP([3])))):
+        trainer.fit_loop.epoch_loop.max_steps = rounds
+        trainer.fit(each, FederatedDataModule(tiny_npz, num_clients=5))
+        assert (trainer.global_step, each.ledger.rounds().tolist()) == (rounds, [2] * 5)
+
+
 def test_a_trained_module_can_be_pickled_and_copied_and_trains_on(tiny_npz):
     trained(module := AirFLModule(MLP([3])), tiny_npz)
     copies = [pickle.loads(pickle.dumps(module)), copy.deepcopy(module)]

@@ -1,6 +1,7 @@
 """Transforms in training, against a literal implementation and the closed forms."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -25,7 +26,7 @@ from support import (
     summary,
 )
 
-from airfl_lightning import wireless
+from airfl_lightning import ResultWarning, wireless
 from airfl_lightning.gradients.chunk import ClientGradients
 from airfl_lightning.transforms import Context, Quantize, RandomK, TopK
 from airfl_lightning.transforms.chain import Chain
@@ -209,6 +210,16 @@ def test_an_analog_run_says_that_top_k_saves_it_nothing(tiny_npz, recwarn):
     assert not [warning for warning in recwarn if "analog" in str(warning.message)]
     with pytest.warns(UserWarning, match="TopK saves an analog uplink nothing"):
         train(tiny_npz, 1, transforms=[TopK()])
+
+
+def test_error_feedback_that_does_nothing_or_harm_is_warned_of(tiny_npz):
+    with pytest.warns(UserWarning, match="does nothing without"):
+        train(tiny_npz, 1, error_feedback=True)
+    with pytest.warns(ResultWarning, match="Quantize errs by 1.* can grow"):
+        train(tiny_npz, 1, transforms=[Quantize(2)], error_feedback=True)
+    with warnings.catch_warnings(action="error", category=ResultWarning):
+        for transforms in ([RandomK(1e-9)], [TopK(0.01), Quantize(2)], [Quantize(4)]):
+            train(tiny_npz, 1, transforms=transforms, error_feedback=True, scheme=wireless.Digital())
 
 
 def test_theorem_2_has_no_bound_under_a_transform(tiny):

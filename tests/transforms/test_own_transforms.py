@@ -67,6 +67,36 @@ def test_a_mistake_names_the_class_and_the_method(methods, cause):
         Chain([mine(**methods)], True, 0, 20).probe(4, torch.zeros(0))
 
 
+def colluding(self, rows, context):
+    in_league = np.isin(context.clients, [4, 5, 6])
+    rows[in_league] = rows[in_league].mean(0)
+    return rows
+
+
+def lagging(self, rows, context):
+    for row, client in zip(rows, context.clients.tolist(), strict=True):
+        if client >= 7:
+            vars(self)[client], row[:] = row.clone(), vars(self).get(client, 0)
+    return rows
+
+
+@pytest.mark.parametrize(("encode", "cause"), [(colluding, "when other clients come"), (lagging, "on a fresh copy")])
+def test_a_mistake_that_concerns_only_some_clients_is_found(tiny_npz, encode, cause):
+    with pytest.raises(InputError, match=cause):
+        train(tiny_npz, 1, {"num_clients": 10, "clients_per_round": 2}, transforms=[mine(encode=encode)])
+
+
+def test_one_that_the_probe_cannot_find_still_does_not_depend_on_the_chunks(tiny_npz):
+    late = mine(encode=lambda _, rows, context: rows - (context.round_index > 3) * rows.mean(0) / 2)
+    one, other = (train(tiny_npz, transforms=[late], chunk_memory_mb=limit)[0] for limit in (None, 0.001))
+    assert_same_weights(one.network, other.network)
+
+
+def test_a_symbol_bound_that_the_gradients_exceed_is_refused(tiny_npz):
+    with pytest.raises(InputError, match=r"OnlyStatesABound is refused: its symbols spend"):
+        train(tiny_npz, scheme=own_transforms.OnlyStatesABound(0.01))
+
+
 def test_what_is_no_transform_is_refused():
     with pytest.raises(InputError, match="it must be a Transform"):
         AirFLModule(transforms=[SignFlip])
@@ -142,7 +172,7 @@ def test_the_same_clients_flip_their_sign_whoever_is_drawn(tiny_npz):
 
 # Schemes with their own `encode` or `decode`
 
-WHOLE_ROUND = ["Remembering", "FlipsFirstRows", "SharesOneScale", "SignsOfSeven"]
+WHOLE_ROUND = ["Remembering", "FlipsFirstRows", "SharesOneScale", "SignsOfSeven", "PassesItsScale"]
 
 
 @pytest.mark.parametrize("name", [*WHOLE_ROUND, "SmoothsAtTheServer"])
@@ -155,7 +185,7 @@ def test_a_scheme_that_remembers_or_looks_across_rows_is_right_in_one_chunk_and_
         batch = data.sampler.draw(round_index)
         updates = torch.from_numpy(np.stack([update_of(network, batch, position) for position in range(7)]))
         estimate = simulate(module.aircomp, literal.encode(updates), round_index, G=updates.norm(dim=1).max().item())[0]
-        step(network, literal.decode(estimate))
+        step(network, literal.decode(torch.from_numpy(estimate)).numpy())
     assert_same_weights(module.network, network)
 
 

@@ -153,8 +153,10 @@ def test_a_transform_that_fills_in_the_zeros_must_say_so(tiny_npz):
         def encode(self, rows, context):
             return rows + 1e-3 * torch.rand_like(rows)
 
-    with pytest.warns(ResultWarning, match="sends 147 more values than its payload counts"):
+    with pytest.warns(ResultWarning, match="sends 163 values .* its payload counts 16 of 32 bits"):
         train(tiny_npz, 1, scheme=Digital(), transforms=[TopK(0.1), Dither()])
+    with pytest.warns(ResultWarning, match="163 different sizes, but its payload counts 163 of 2 bits"):
+        train(tiny_npz, 1, scheme=Digital(), transforms=[Quantize(2), Dither()])
 
 
 # Users' own

@@ -79,7 +79,7 @@ def progress_bar(rounds: int) -> tqdm:
 def simulate(point: Point, advance: Callable[[int], object] = lambda rounds: None) -> Result:
     """The first rounds of ``fit``."""
     (uplink, rule), rounds = point.build(), point.rounds
-    num_clients, selector = uplink.link.num_clients, Selector(rule, uplink, ledger := Ledger(uplink))
+    num_clients, selector = uplink.link.num_clients, Selector(rule, ledger := Ledger(uplink))
     # A replayed row of a recording is no new evidence, so it joins the batch of its first use.
     period = uplink.channel.fading.period
     distinct_rounds = min(rounds, period or rounds)

@@ -16,7 +16,7 @@ from airfl_lightning.wireless.schemes.built_in import BUILT_IN
 from airfl_lightning.wireless.traits import Traits
 
 _BUDGET_ROUNDING = 1e-9
-_SYMBOL_ROUNDING = 1e-3
+SYMBOL_ROUNDING = 1e-3
 _NAMES = EVERY_SETTING | {ROUND_WEIGHTS}
 _SETTINGS = {
     "weights": "clients of unequal weight (data.weighting)",
@@ -121,7 +121,7 @@ def within_budget(scheme: Scheme, shares: np.ndarray) -> np.ndarray:
 
 
 def check_symbols(scheme: Scheme, shares: Tensor, round_index: int) -> None:
-    if may_read(shares, round_index) and shares.max() > 1 + _SYMBOL_ROUNDING:
+    if may_read(shares, round_index) and shares.max() > 1 + SYMBOL_ROUNDING:
         raise scheme_refusal(
             scheme,
             f"its symbols spend {shares.max():.4g} times "

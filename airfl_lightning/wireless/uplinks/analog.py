@@ -16,7 +16,7 @@ from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.power import PowerBudget
 from airfl_lightning.wireless.round_plan import RoundPlan
 from airfl_lightning.wireless.schemes import rules
-from airfl_lightning.wireless.schemes.base import AnyPrecoding
+from airfl_lightning.wireless.schemes.base import AnyPrecoding, scheme_refusal
 from airfl_lightning.wireless.schemes.built_in import BUILT_IN
 from airfl_lightning.wireless.transmissions import Transmissions
 from airfl_lightning.wireless.uplinks.base import MAX_FADING_DRAWS, Uplink
@@ -65,7 +65,7 @@ class AnalogUplink(Uplink):
 
     def power_shares(self, plan: RoundPlan, sent: Tensor, symbol_energy: Tensor) -> Tensor:
         shares = sent / symbol_energy.clamp(min=torch.finfo(sent.dtype).tiny)
-        if self.traits.encodes and len(shares):
+        if len(shares) and (self.traits.encodes or self.scheme.symbol_bound(self.link) is not None):
             rules.check_symbols(self.scheme, shares, plan.round_index)
         return shares
 
@@ -91,6 +91,12 @@ class AnalogUplink(Uplink):
         super()._check_setting(power)
         if self.link.mean_share < 1:
             rules.check_mean_limit(self.scheme, self.traits, self.channel.fading)
+        if self.link.mean_share < 1 and self.federation.rule_reads("estimates"):
+            raise scheme_refusal(
+                self.scheme,
+                "it keeps model.power.mean_w as a mean over the fading, whose law changes under a model.selection that "
+                "reads the estimates. Leave the limit out",
+            )
 
     def _try_scheme(self, channel: Channel) -> None:
         super()._try_scheme(channel)
