@@ -119,12 +119,12 @@ class Run:
         # A continued run may have reached it in the rounds that it did not log.
         if "first_logged_round" in self.setting or (self.metric != ACCURACY and table[ACCURACY].isna().all()):
             return
+        if len(spent := table.dropna(subset=ENERGY)):  # earlier releases did not log it with every validation
+            table[ENERGY] = np.interp(table["round"], [0, *spent["round"]], [0, *spent[ENERGY]], right=math.nan)
         reached = table[table[ACCURACY] >= accuracy]
         for name, cost in TO_TARGET.items():
             if table.empty or table[cost].notna().any():  # Ideal has no clock
                 self.results[name] = reached[cost].iloc[0].item() if len(reached) else math.inf
-        if math.isnan(self.results.get(ENERGY_TO_TARGET, 0)):
-            self.note = "the round that reached the target logged no energy"
 
 
 def read_runs(roots: Sequence[Path], target_accuracy: float | None = None, overhead_s: float = 0.0) -> list[Run]:

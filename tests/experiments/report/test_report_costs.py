@@ -92,8 +92,7 @@ def test_runs_without_a_clock_get_that_of_an_analog_uplink_and_no_others_do(figu
     seconds = {name: float(row["time_s_to_target"] or math.nan) for name, row in runs.items()}
     wanted = {"old": 0.003, "old-slow": 3, "old-sparse": 0.003, "old-ideal": math.nan, "resumed": 0.003, "digital": 70}
     assert seconds == pytest.approx(wanted, nan_ok=True)
-    assert (runs["old-sparse"]["energy_j_to_target"], runs["old"]["energy_j_to_target"]) == ("", "3.0")
-    assert "logged no energy" in runs["old-sparse"]["note"]
+    assert (runs["old-sparse"]["energy_j_to_target"], runs["old"]["energy_j_to_target"]) == ("3.0", "3.0")
     assert load_metrics("runs/digital")[TIME].count() == 2
 
 

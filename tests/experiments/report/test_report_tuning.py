@@ -20,11 +20,11 @@ TARGET = ["--target_accuracy=0.9"]
 
 
 def write_reaching(name, firsts, **given):
-    """Each seed has exactly 90% in one round (None: in none), and spends 2 J a round."""
+    """Each seed has exactly 90% in one round (None: in none), and spends 2 J a round, logged in every other."""
     for seed, first in enumerate(firsts):
         columns = {
             "val/accuracy": [0.9 if index == first else 0.5 for index in range(1, 5)],
-            "aircomp/energy_j": [2, 4, 6, 8],
+            "aircomp/energy_j": [None, 4, None, 8],
         }
         write_run(f"{name}{seed}", seed, columns=columns, **given)
 
