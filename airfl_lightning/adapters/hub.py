@@ -2,10 +2,11 @@
 
 import importlib.util
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
+from airfl_lightning.adapters.jsonargparse import all_causes
 from airfl_lightning.base.user_errors import quote
 from airfl_lightning.errors import InputError
 
@@ -27,8 +28,12 @@ def cached_or_downloaded(key: str, name: str, load: Callable[[], _Loaded]) -> _L
     try:
         if Path(name).is_dir():
             return load()
-        with suppress(OSError), _offline():
-            return load()
+        try:
+            with _offline():
+                return load()
+        except Exception as error:
+            if not any(isinstance(cause, OSError) for cause in all_causes(error)):
+                raise
         _check_reachable(key, name)
         return load()
     except InputError:

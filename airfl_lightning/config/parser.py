@@ -10,6 +10,7 @@ import pytorch_lightning as pl
 from jsonargparse import ArgumentError, Namespace, set_parsing_settings
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from airfl_lightning.adapters.hub import cached_or_downloaded
 from airfl_lightning.base.checks import SEED
 from airfl_lightning.base.keys import GROUPS, KEYS
 from airfl_lightning.config.arguments import SECTIONS
@@ -100,13 +101,20 @@ class RunCLI(LightningCLI):
 
     def instantiate(self) -> dict[str, Any]:
         """The objects of the last ``parse``, by section. ``trainer`` holds the Trainer's arguments."""
-        # A user's network initialises itself from the global generator.
-        pl.seed_everything(SEED.check_whole("seed_everything", self.config.seed_everything), verbose=False)
-        objects = instantiate(self.parser, self.config)
+        network = self.config.model.network
+        if network.class_path == "timm.create_model":
+            objects = cached_or_downloaded("model.network.model_name", network.init_args.model_name, self._objects)
+        else:
+            objects = self._objects()
         return {
             **{key: objects[key] for key in ("model", "data", "wandb", "checkpoint")},
             "trainer": dict(vars(objects.trainer)),
         }
+
+    def _objects(self) -> Namespace:
+        # A user's network initialises itself from the global generator.
+        pl.seed_everything(SEED.check_whole("seed_everything", self.config.seed_everything), verbose=False)
+        return instantiate(self.parser, self.config)
 
 
 @functools.cache

@@ -226,13 +226,15 @@ def hub_cache(monkeypatch):
     return Path("cache")
 
 
-def test_without_a_network_the_cache_serves_and_a_missing_model_is_refused(hub_cache, encoder, texts):
+def test_without_a_network_the_cache_serves_and_a_missing_model_is_refused(hub_cache, encoder, texts, capsys):
     cause = "it is no folder, it is not in the cache .*, and the Hugging Face Hub cannot be reached"
     for network in (Transformers("some/model"), Timm("some/model"), Timm("resnet18")):
         with pytest.raises(InputError, match=f"model.network.name = .* {cause}"):
             network.build([1, 6, 6], 3)
     with pytest.raises(InputError, match=f"data.tokenizer = .* {cause}"):
         text_data(texts, "some/model").setup()
+    builder = ["--model.network=timm.create_model", "--model.network.model_name=resnet18"]
+    assert re.search(cause, refusal(capsys, *builder, "--model.network.pretrained=true"))
 
     repository, commit = hub_cache / "models--some--model", "0" * 40
     shutil.copytree(encoder, repository / "snapshots" / commit)
