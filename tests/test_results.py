@@ -86,8 +86,10 @@ def test_rows_parts_and_curves_take_the_loaded_tables(axes):
     means, curves = results.load_means("runs"), results.load_curves("runs")
     results.plot_curves(curves, "round", "val/accuracy", ax=axes)
     assert has_line(axes.figure, [1, 2, 3, 4], [0.175, 0.35, 0.525, 0.7])
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("Round", "Accuracy")  # from 0 to 1, so not in per cent
     rows = results.plot_rows(means, "label", "val/accuracy", by=[], ax=Figure().subplots())
     assert has_line(rows.figure, [0.7, 0.2], [0, 1])
+    assert rows.get_xlabel() == "Accuracy"
     assert [text.get_text() for text in rows.get_yticklabels()] == ["rho = 0.5", "rho = 0.9"]
     bars = results.plot_parts(means, "label", ["divergence/measured", "divergence/bound"], Figure().subplots()).patches
     assert [(bar.get_x(), bar.get_width()) for bar in bars] == [(0, 2), (0, 2), (2, 4), (2, 4)]

@@ -109,7 +109,9 @@ def _prepare(results: Table, x: str, y: str, by: By, ax: Axes | None) -> tuple[A
         ax = pyplot.gca()
     names = Names(keys)
     if table is results:
-        ax.set(xlabel=plain_text(names.title(x)), ylabel=plain_text(names.title(y)))
+        # A table's accuracy runs from 0 to 1. Only the commands, which pass points, draw per cent.
+        x_title, y_title = (plain_text(names.title(name).removesuffix(" (%)")) for name in (x, y))
+        ax.set(xlabel=x_title, ylabel=y_title)
     sources = {field: {"x": x, "y": y}[field[0]] + field[1:] for field in Point._fields[1:]}
     points = table.reindex(columns=list(sources.values())).set_axis(list(sources), axis=1).reset_index(drop=True)
     rows = (zip(keys, row, strict=True) for row in table[keys].to_numpy(object))
