@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from airfl_lightning.runs.storage import replace_output
 RATE = "model.learning_rate"
 
 Flags = Mapping[str, Any]
+# The values to try for each key.
+Grid = Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
@@ -41,17 +44,32 @@ class Runner:
         }
 
     def tune(
-        self, settings: Mapping[Any, Flags], rates: Sequence[float], seeds: range, target: float, aim: str
+        self, settings: Mapping[Any, tuple[Flags, Grid]], seeds: range, target: float, aim: str
     ) -> dict[Any, Choice]:
-        """One sweep that chooses each setting's learning rate by the result ``aim``. Score it on other seeds."""
-        grid = {(name, rate): ({**flags, RATE: rate}, seeds) for name, flags in settings.items() for rate in rates}
-        groups = self.run(grid, target)
-        return {name: Choice(RATE, [groups[name, rate] for rate in rates], aim) for name in settings}
+        """One sweep that chooses a point of each setting's grid by the result ``aim``. Score it on other seeds."""
+        points = {
+            (name, values): ({**flags, **dict(zip(grid, values, strict=True))}, seeds)
+            for name, (flags, grid) in settings.items()
+            for values in product(*grid.values())
+        }
+        groups = self.run(points, target)
+        return {name: Choice(RATE, [groups[point] for point in points if point[0] == name], aim) for name in settings}
 
     def _expand(self, flags: Flags, seeds: range) -> list[Trial]:
         fixed = {key: {"value": value} for key, value in flags.items()}
         definition = {"method": "grid", "parameters": fixed | {"seed_everything": {"values": list(seeds)}}}
         return expand(definition, Path(), [] if self.data_root is None else [f"--data.root={self.data_root}"])
+
+
+def until_target(accuracy: float, max_rounds: int, validate_every_n_rounds: int) -> dict[str, Any]:
+    """The flags of ``fit`` for a run that ends once it has passed the target."""
+    rule = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": accuracy, "patience": max_rounds}
+    return {
+        "trainer.max_steps": max_rounds,
+        "trainer.val_check_interval": validate_every_n_rounds,
+        "trainer.log_every_n_steps": validate_every_n_rounds,
+        "trainer.callbacks": [{"class_path": "EarlyStopping", "init_args": rule}],
+    }
 
 
 def per_g2(column: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from airfl_lightning.experiments.reproduce import design as paper
+from airfl_lightning.experiments.reproduce.part import until_target
 
 # A quarter of the peak limit: about what the paper's rule makes the farthest client spend.
 MEAN_POWER_W = 0.025
@@ -76,17 +77,11 @@ class Form:
         return list(dict.fromkeys(Entry.at(scheme, rho) for rho in self.rhos for scheme in CONTENDERS))
 
     def race_flags(self, entry: Entry) -> dict[str, Any]:
-        """The flags of ``fit`` for a run that ends once it has passed the target."""
-        rule = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": self.target_accuracy}
-        stop = {"class_path": "EarlyStopping", "init_args": rule | {"patience": self.max_rounds}}
         return {
             **self._shared_flags(),
             **CONTENDERS[entry.scheme].flags,
             **({} if entry.rho is None else {"model.channel.rho": entry.rho}),
-            "trainer.max_steps": self.max_rounds,
-            "trainer.val_check_interval": self.validate_every_n_rounds,
-            "trainer.log_every_n_steps": self.validate_every_n_rounds,
-            "trainer.callbacks": [stop],
+            **until_target(self.target_accuracy, self.max_rounds, self.validate_every_n_rounds),
         }
 
     def budget_flags(self, pilots: int) -> dict[str, Any]:

@@ -43,7 +43,8 @@ class Results:
 def measure(form: Form, runner: Runner) -> Results:
     """Only the chosen learning rate runs on the seeds that give the results, which saves three trials in five."""
     flags = {entry: form.race_flags(entry) for entry in form.entries()}
-    choices = runner.tune(flags, form.learning_rates, form.tuning_seeds, form.target_accuracy, ROUNDS_TO_TARGET)
+    grids = {entry: (flags[entry], {RATE: form.learning_rates}) for entry in flags}
+    choices = runner.tune(grids, form.tuning_seeds, form.target_accuracy, ROUNDS_TO_TARGET)
     races = {entry: (flags[entry] | {RATE: choice.value}, form.seeds) for entry, choice in choices.items()}
     budgets = {count: (form.budget_flags(count), form.seeds) for count in form.pilot_counts}
     groups = runner.run(races | budgets, form.target_accuracy)
