@@ -16,7 +16,7 @@ from airfl_lightning.experiments.sweep.slurm import check_cluster
 from airfl_lightning.experiments.sweep.states import ERROR_FILE
 
 # Each part's folder of runs, and its module, which has a ``PAGE`` and ``reproduce(is_quick, runner, out)``.
-_PARTS = {"paper": ("runs", "outputs"), "beyond": ("runs-beyond", "beyond.study")}
+_PARTS = {"paper": ("runs", "outputs"), "beyond": ("runs-beyond", "beyond.study"), "race": ("runs-race", "race.study")}
 _MAX_ERRORS_SHOWN = 10
 
 
@@ -28,14 +28,14 @@ class _TrialsOutstandingError(Exception):
 def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = Parser(
         "reproduce",
-        "The paper's figures, their data and a verdict on each of its claims; then experiments beyond the paper. "
-        "The same command again resumes.",
+        "The paper's figures, their data and a verdict on each of its claims; then experiments beyond the paper, "
+        "and a race against a digital uplink. The same command again resumes.",
     )
     parser.add_argument(
-        "--out", required=True, metavar="DIR", help="gets verdicts.md, beyond.md, figures/, data/ and the runs"
+        "--out", required=True, metavar="DIR", help="gets verdicts.md, beyond.md, race.md, figures/, data/ and the runs"
     )
     parser.add_argument("--quick", action="store_true", help="a small form on the embedded data; not for citing")
-    parser.add_argument("--part", choices=list(_PARTS), help="only this part; default: both")
+    parser.add_argument("--part", choices=list(_PARTS), help="only this part; default: all")
     add_execution_flags(parser)
     parser.add_argument(
         "--data.root",

@@ -91,6 +91,16 @@ class Form:
     xi_batches: int
     xi_batch_size: int = 100_000
 
+    def training_flags(self) -> dict[str, Any]:
+        """The flags of ``fit`` that the further parts share."""
+        return {
+            "data.dataset": self.dataset,
+            "data.num_clients": NUM_CLIENTS,
+            "model.network.hidden_sizes": list(self.hidden_sizes),
+            "model.channel.noise_dbm": PAPER_NOISE_DBM,
+            "wandb.mode": "disabled",
+        }
+
     def against_threshold(self, rho: float, noise_dbm: float) -> list[Setting]:
         return [Setting("accuracy", threshold, rho, noise_dbm) for threshold in self.thresholds]
 

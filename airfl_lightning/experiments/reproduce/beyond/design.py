@@ -78,7 +78,7 @@ class Form:
 
     def race_flags(self, entry: Entry) -> dict[str, Any]:
         return {
-            **self._shared_flags(),
+            **self.shared.training_flags(),
             **CONTENDERS[entry.scheme].flags,
             **({} if entry.rho is None else {"model.channel.rho": entry.rho}),
             **until_target(self.target_accuracy, self.max_rounds, self.validate_every_n_rounds),
@@ -86,7 +86,7 @@ class Form:
 
     def budget_flags(self, pilots: int) -> dict[str, Any]:
         return {
-            **self._shared_flags(),
+            **self.shared.training_flags(),
             "model.scheme.threshold": "optimal",
             "model.channel.rho": "Pilots",
             "model.channel.rho.symbols": pilots,
@@ -95,15 +95,6 @@ class Form:
             "trainer.max_steps": self.shared.divergence_rounds,
             "trainer.val_check_interval": self.shared.divergence_rounds,
             "trainer.callbacks": [{"class_path": "airfl_lightning.callbacks.ErrorBudgetMonitor"}],
-        }
-
-    def _shared_flags(self) -> dict[str, Any]:
-        return {
-            "data.dataset": self.shared.dataset,
-            "data.num_clients": paper.NUM_CLIENTS,
-            "model.network.hidden_sizes": list(self.shared.hidden_sizes),
-            "model.channel.noise_dbm": paper.PAPER_NOISE_DBM,
-            "wandb.mode": "disabled",
         }
 
 

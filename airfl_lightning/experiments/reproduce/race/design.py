@@ -1,0 +1,121 @@
+"""What is run. This, and the claims in ``study``, were fixed before the full form first ran.
+
+The grids and the limits on the rounds come from fourteen trials with the seed 100, which no result uses.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from airfl_lightning.experiments.reproduce import design as paper
+from airfl_lightning.experiments.reproduce.part import RATE, Flags, Grid, until_target
+
+SHARE, OUTAGE = "model.transforms.share", "model.scheme.outage"
+BITS = 4
+
+# The unbiased scheme of least divergence, against the split of the band with the shortest round.
+_ANALOG, _DIGITAL = {"model.scheme": "RegularizedInversion"}, {"model.scheme": "Digital"}
+_TOP = {"model.transforms": "TopK+Quantize", "model.transforms.bits": BITS, "model.error_feedback": True}
+CONTENDERS: dict[str, Flags] = {
+    "plain digital": _DIGITAL,
+    "compressed digital": _DIGITAL | _TOP,
+    "plain analog": _ANALOG,
+    "compressed analog": _ANALOG | {"model.transforms": "RandomK"},
+}
+
+
+class Condition(NamedTuple):
+    """By default the paper's. ``max_w`` is the limit on each client's peak power, on both sides."""
+
+    rho: float = paper.RHO
+    num_clients: int = paper.NUM_CLIENTS
+    max_w: float = 0.1
+
+    def __str__(self) -> str:
+        texts = f"ρ = {self.rho:g}", f"K = {self.num_clients}", f"{self.max_w:g} W"
+        changed = [text for text, value, usual in zip(texts, self, Condition(), strict=True) if value != usual]
+        return ", ".join(changed) or "the paper's"
+
+
+PAPER, WORSE_CSI, MORE_CLIENTS = Condition(), Condition(rho=0.5), Condition(num_clients=20)
+LESS_POWER, MORE_POWER = Condition(max_w=0.01), Condition(max_w=1.0)
+
+
+class Entry(NamedTuple):
+    """A key of ``CONTENDERS`` under one condition. A digital uplink needs no estimate, so one entry serves every ρ."""
+
+    contender: str
+    condition: Condition
+
+    @classmethod
+    def at(cls, contender: str, condition: Condition) -> "Entry":
+        is_digital = CONTENDERS[contender]["model.scheme"] == "Digital"
+        return cls(contender, condition._replace(rho=paper.RHO) if is_digital else condition)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Form:
+    """The sizes of the race.
+
+    Attributes:
+        shared: The form of the paper's part, which gives the data and the network.
+        grids: By contender. ``tuning_seeds`` run every point and choose one, with which ``seeds`` give the results.
+        tuning_rounds: The limit while choosing. The fastest point tends to lie near it, so ``max_rounds`` is higher.
+    """
+
+    shared: paper.Form
+    conditions: tuple[Condition, ...]
+    grids: dict[str, Grid]
+    tuning_seeds: range
+    seeds: range
+    target_accuracy: float
+    tuning_rounds: int
+    max_rounds: int
+    validate_every_n_rounds: int
+
+    def entries(self) -> list[Entry]:
+        return list(dict.fromkeys(Entry.at(name, condition) for condition in self.conditions for name in CONTENDERS))
+
+    def flags(self, entry: Entry, max_rounds: int) -> dict[str, Any]:
+        return {
+            **self.shared.training_flags(),
+            **CONTENDERS[entry.contender],
+            "data.num_clients": entry.condition.num_clients,
+            "model.channel.rho": entry.condition.rho,
+            "model.power.max_w": entry.condition.max_w,
+            **until_target(self.target_accuracy, max_rounds, self.validate_every_n_rounds),
+        }
+
+
+FULL = Form(
+    shared=paper.FULL,
+    conditions=(PAPER, WORSE_CSI, MORE_CLIENTS, LESS_POWER, MORE_POWER),
+    grids={
+        "plain digital": {RATE: (0.2, 0.4), OUTAGE: (0.3, 0.5)},
+        "compressed digital": {RATE: (0.1, 0.2), SHARE: (0.003, 0.006), OUTAGE: (0.3, 0.5)},
+        "plain analog": {RATE: (0.05, 0.1, 0.2, 0.4)},
+        "compressed analog": {RATE: (0.05, 0.1, 0.2), SHARE: (0.025, 0.05, 0.1)},
+    },
+    tuning_seeds=range(2),
+    seeds=range(2, 8),
+    target_accuracy=0.9,
+    tuning_rounds=300,
+    max_rounds=600,
+    validate_every_n_rounds=10,
+)
+
+QUICK = Form(
+    shared=paper.QUICK,
+    conditions=(PAPER, WORSE_CSI),
+    grids={
+        "plain digital": {RATE: (0.1, 0.2), OUTAGE: (0.3,)},
+        "compressed digital": {RATE: (0.1,), SHARE: (0.01, 0.03), OUTAGE: (0.3,)},
+        "plain analog": {RATE: (0.1, 0.2)},
+        "compressed analog": {RATE: (0.1,), SHARE: (0.1, 0.3)},
+    },
+    tuning_seeds=range(1),
+    seeds=range(1, 4),
+    target_accuracy=0.75,
+    tuning_rounds=100,
+    max_rounds=200,
+    validate_every_n_rounds=5,
+)
