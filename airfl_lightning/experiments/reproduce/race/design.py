@@ -3,6 +3,7 @@
 The grids and the limits on the rounds come from fourteen trials with the seed 100, which no result uses.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -74,6 +75,9 @@ class Form:
 
     def entries(self) -> list[Entry]:
         return list(dict.fromkeys(Entry.at(name, condition) for condition in self.conditions for name in CONTENDERS))
+
+    def count_points(self, contender: str) -> int:
+        return math.prod(map(len, self.grids[contender].values()))
 
     def flags(self, entry: Entry, max_rounds: int) -> dict[str, Any]:
         return {

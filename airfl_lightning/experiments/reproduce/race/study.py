@@ -96,6 +96,8 @@ def _draw(results: Results) -> Iterator[tuple[str, Figure]]:
             results.races[Entry.at(name, condition)].point(cost, name.capitalize(), str(condition), has_seeds=True)
             for condition, name in product(results.form.conditions, CONTENDERS)
         ]
-        plot_rows(points, ax=axes).set(xlabel=f"{unit.capitalize()} to {results.form.target_accuracy:.0%}", xscale="log")
+        plot_rows(points, ax=axes).set(
+            xlabel=f"{unit.capitalize()} to {results.form.target_accuracy:.0%}", xscale="log"
+        )
     fit_rows(figure, len(CONTENDERS))
     yield "race", legend_below(figure)
