@@ -91,16 +91,6 @@ class Form:
     xi_batches: int
     xi_batch_size: int = 100_000
 
-    def training_flags(self) -> dict[str, Any]:
-        """The flags of ``fit`` that the further parts share."""
-        return {
-            "data.dataset": self.dataset,
-            "data.num_clients": NUM_CLIENTS,
-            "model.network.hidden_sizes": list(self.hidden_sizes),
-            "model.channel.noise_dbm": PAPER_NOISE_DBM,
-            "wandb.mode": "disabled",
-        }
-
     def against_threshold(self, rho: float, noise_dbm: float) -> list[Setting]:
         return [Setting("accuracy", threshold, rho, noise_dbm) for threshold in self.thresholds]
 
@@ -143,6 +133,41 @@ class Form:
         ]
         counts = dict.fromkeys([*self.divergence_settings(), *self.convergence_settings(), *accuracy], self.seeds)
         return counts | dict.fromkeys(partitions, self.partition_seeds)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetForm:
+    """The sizes of a part whose runs end once they have passed a target.
+
+    Attributes:
+        shared: The form of the paper's part, which gives the data and the network.
+        tuning_seeds: These run every point of a grid, and choose one. With that, ``seeds`` give every result.
+    """
+
+    shared: Form
+    tuning_seeds: range
+    seeds: range
+    target_accuracy: float
+    max_rounds: int
+    validate_every_n_rounds: int
+
+    def shared_flags(self) -> dict[str, Any]:
+        return {
+            "data.dataset": self.shared.dataset,
+            "data.num_clients": NUM_CLIENTS,
+            "model.network.hidden_sizes": list(self.shared.hidden_sizes),
+            "model.channel.noise_dbm": PAPER_NOISE_DBM,
+            "wandb.mode": "disabled",
+        }
+
+    def target_flags(self) -> dict[str, Any]:
+        rule = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": self.target_accuracy}
+        return self.shared_flags() | {
+            "trainer.max_steps": self.max_rounds,
+            "trainer.val_check_interval": self.validate_every_n_rounds,
+            "trainer.log_every_n_steps": self.validate_every_n_rounds,
+            "trainer.callbacks": [{"class_path": "EarlyStopping", "init_args": rule | {"patience": self.max_rounds}}],
+        }
 
 
 def fit_flags(form: Form, setting: Setting, smoothness: float) -> dict[str, Any]:

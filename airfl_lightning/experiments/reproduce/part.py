@@ -13,7 +13,7 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.figures import figure_files, paper_style
 from airfl_lightning.experiments.results.files import csv_text
 from airfl_lightning.experiments.results.groups import Group
-from airfl_lightning.experiments.results.runs import ENDED, Run, read_run
+from airfl_lightning.experiments.results.runs import ENDED, TO_TARGET, Run, read_run
 from airfl_lightning.experiments.results.tuning import Choice
 from airfl_lightning.experiments.results.verdicts import Verdict
 from airfl_lightning.experiments.sweep import Trial, expand
@@ -61,17 +61,6 @@ class Runner:
         return expand(definition, Path(), [] if self.data_root is None else [f"--data.root={self.data_root}"])
 
 
-def until_target(accuracy: float, max_rounds: int, validate_every_n_rounds: int) -> dict[str, Any]:
-    """The flags of ``fit`` for a run that ends once it has passed the target."""
-    rule = {"monitor": "val/accuracy", "mode": "max", "stopping_threshold": accuracy, "patience": max_rounds}
-    return {
-        "trainer.max_steps": max_rounds,
-        "trainer.val_check_interval": validate_every_n_rounds,
-        "trainer.log_every_n_steps": validate_every_n_rounds,
-        "trainer.callbacks": [{"class_path": "EarlyStopping", "init_args": rule}],
-    }
-
-
 def per_g2(column: str) -> str:
     """The name of the result that is the mean of a divergence's column, with each round divided by its own G²."""
     return f"{column.partition('/')[2]}_per_g2"
@@ -104,6 +93,16 @@ def write_part(
                 figure.suptitle(f"{caveat}\n{figure.get_suptitle()}".strip(), fontsize=6, color="firebrick")
             files |= figure_files(figure, f"figures/{name}")
     replace_output(page_path.parent, files | {page_path.name: page.encode()})
+
+
+def tuned_rows(choices: Mapping[Any, Choice], races: Mapping[Any, Group], *keys: str) -> Iterator[dict[str, Any]]:
+    """A row for each run that chose or gave a result: the named tuple of its setting, and its values of ``keys``."""
+    for entry, choice in choices.items():
+        for purpose, groups in (("tuning", choice.candidates), ("result", [races[entry]])):
+            for run in (run for group in groups for run in group.runs):
+                row = entry._asdict() | {key.rpartition(".")[2]: run.setting.get(key) for key in keys}
+                row |= {"seed": run.seed, "purpose": purpose, "status": run.state}
+                yield row | {name: run.score(name) for name in TO_TARGET}
 
 
 def check_rows(verdicts: Sequence[Verdict]) -> Iterator[dict[str, Any]]:

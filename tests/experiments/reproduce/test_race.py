@@ -20,7 +20,7 @@ from airfl_lightning.experiments.reproduce.race.design import (
     QUICK,
     WORSE_CSI,
 )
-from airfl_lightning.experiments.reproduce.race.study import Results, judge
+from airfl_lightning.experiments.reproduce.race.study import judge
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ENERGY_TO_TARGET as JOULES
 from airfl_lightning.experiments.results.runs import TIME_TO_TARGET as SECONDS
@@ -47,7 +47,7 @@ def made_up(changes):
         return Run("", Path(), "finished", seed=seed, results=results)
 
     races = {entry: Group(0, [run(entry, seed) for seed in FULL.seeds]) for entry in FULL.entries()}
-    return {verdict.claim: verdict for verdict in judge(Results(FULL, {}, races))}
+    return {verdict.claim: verdict for verdict in judge(FULL, races)}
 
 
 def not_holding(changes):
@@ -108,11 +108,11 @@ def test_the_command_scores_the_fastest_point_of_each_grid_on_another_seed(monke
 
     rows = read_csv("out/data/race.csv")
     assert {row[SECONDS] for row in rows if row["learning_rate"] == "1e-06"} == {"inf"}
-    assert {row["rho"] for row in rows if "digital" in row["contender"]} == {"0.9"}
-    scored = {(row["contender"], row["rho"]): row for row in rows if row["purpose"] == "result"}
+    assert {row["condition"] for row in rows if "digital" in row["contender"]} == {"the paper's"}
+    scored = {(row["contender"], row["condition"]): row for row in rows if row["purpose"] == "result"}
     assert {(row["seed"], row["learning_rate"]) for row in scored.values()} == {("1", "0.1")}
-    assert scored["plain digital", "0.9"]["outage"] == "0.3"
-    analog, entries = scored["compressed analog", "0.9"], 785 * 8 + 9 * 10
+    assert scored["plain digital", "the paper's"]["outage"] == "0.3"
+    analog, entries = scored["compressed analog", "ρ = 0.5"], 785 * 8 + 9 * 10
     assert float(analog[SECONDS]) == pytest.approx(float(analog["rounds_to_target"]) * entries / 2 * 1e-6)
     page = Path("out/race.md").read_text(encoding="utf-8")
     assert "| Plain analog beats plain digital in joules | **undecided** |" in page

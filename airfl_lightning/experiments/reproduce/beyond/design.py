@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from airfl_lightning.experiments.reproduce import design as paper
-from airfl_lightning.experiments.reproduce.part import until_target
 
 # A quarter of the peak limit: about what the paper's rule makes the farthest client spend.
 MEAN_POWER_W = 0.025
@@ -54,39 +53,23 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Form:
-    """The sizes of the experiments.
+class Form(paper.TargetForm):
+    """The error budget runs on ``seeds`` too, for as many rounds as the divergence does in ``shared``."""
 
-    Attributes:
-        shared: The form of the paper's part, which gives the data, the network, and the length of the budget's runs.
-        tuning_seeds: These run every learning rate, and choose one.
-        seeds: These run the chosen learning rate and the error budget. They give every result.
-    """
-
-    shared: paper.Form
     rhos: tuple[float, ...]
     learning_rates: tuple[float, ...]
-    tuning_seeds: range
-    seeds: range
-    target_accuracy: float
-    max_rounds: int
-    validate_every_n_rounds: int
     pilot_counts: tuple[int, ...]
 
     def entries(self) -> list[Entry]:
         return list(dict.fromkeys(Entry.at(scheme, rho) for rho in self.rhos for scheme in CONTENDERS))
 
     def race_flags(self, entry: Entry) -> dict[str, Any]:
-        return {
-            **self.shared.training_flags(),
-            **CONTENDERS[entry.scheme].flags,
-            **({} if entry.rho is None else {"model.channel.rho": entry.rho}),
-            **until_target(self.target_accuracy, self.max_rounds, self.validate_every_n_rounds),
-        }
+        channel = {} if entry.rho is None else {"model.channel.rho": entry.rho}
+        return self.target_flags() | CONTENDERS[entry.scheme].flags | channel
 
     def budget_flags(self, pilots: int) -> dict[str, Any]:
         return {
-            **self.shared.training_flags(),
+            **self.shared_flags(),
             "model.scheme.threshold": "optimal",
             "model.channel.rho": "Pilots",
             "model.channel.rho.symbols": pilots,

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from airfl_lightning.experiments.reproduce import design as paper
 from airfl_lightning.experiments.reproduce.beyond import design
 from airfl_lightning.experiments.reproduce.beyond.design import CONTENDERS, Entry, Form
-from airfl_lightning.experiments.reproduce.part import RATE, Runner, check_rows, per_g2, write_part
+from airfl_lightning.experiments.reproduce.part import RATE, Runner, check_rows, per_g2, tuned_rows, write_part
 from airfl_lightning.experiments.reproduce.results import MEASURED
 from airfl_lightning.experiments.results import labels
 from airfl_lightning.experiments.results.figures import fit_rows, legend_below, panels, scale_to_key
@@ -92,7 +92,7 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
     results = measure(design.QUICK if is_quick else design.FULL, runner)
     verdicts = list(judge(results))
     data = {
-        "beyond-target": _race_rows(results),
+        "beyond-target": tuned_rows(results.choices, results.races, RATE),
         "beyond-budget": _budget_rows(results),
         "beyond-checks": check_rows(verdicts),
     }
@@ -100,14 +100,6 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
     page = render("reproduce/beyond/beyond.md.jinja", results=results, form=results.form, verdicts=verdicts, **names)
     write_part(out / PAGE, page, data, _draw(results), results.form.shared.caveat)
     return verdicts
-
-
-def _race_rows(results: Results) -> Iterator[dict[str, Any]]:
-    for entry, choice in results.choices.items():
-        for purpose, groups in (("tuning", choice.candidates), ("result", [results.races[entry]])):
-            for run in (run for group in groups for run in group.runs):
-                row = entry._asdict() | {"learning_rate": run.setting[choice.key], "seed": run.seed}
-                yield row | {"purpose": purpose, "status": run.state} | {name: run.score(name) for name in _COSTS}
 
 
 def _budget_rows(results: Results) -> Iterator[dict[str, Any]]:

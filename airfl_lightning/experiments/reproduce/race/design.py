@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from airfl_lightning.experiments.reproduce import design as paper
-from airfl_lightning.experiments.reproduce.part import RATE, Flags, Grid, until_target
+from airfl_lightning.experiments.reproduce.part import RATE, Flags, Grid
 
 SHARE, OUTAGE = "model.transforms.share", "model.scheme.outage"
 BITS = 4
@@ -54,24 +54,16 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Form:
-    """The sizes of the race.
+class Form(paper.TargetForm):
+    """The sizes of the race, with a grid for each contender.
 
     Attributes:
-        shared: The form of the paper's part, which gives the data and the network.
-        grids: By contender. ``tuning_seeds`` run every point and choose one, with which ``seeds`` give the results.
         tuning_rounds: The limit while choosing. The fastest point tends to lie near it, so ``max_rounds`` is higher.
     """
 
-    shared: paper.Form
     conditions: tuple[Condition, ...]
     grids: dict[str, Grid]
-    tuning_seeds: range
-    seeds: range
-    target_accuracy: float
     tuning_rounds: int
-    max_rounds: int
-    validate_every_n_rounds: int
 
     def entries(self) -> list[Entry]:
         return list(dict.fromkeys(Entry.at(name, condition) for condition in self.conditions for name in CONTENDERS))
@@ -79,14 +71,13 @@ class Form:
     def count_points(self, contender: str) -> int:
         return math.prod(map(len, self.grids[contender].values()))
 
-    def flags(self, entry: Entry, max_rounds: int) -> dict[str, Any]:
+    def flags(self, entry: Entry) -> dict[str, Any]:
         return {
-            **self.shared.training_flags(),
+            **self.target_flags(),
             **CONTENDERS[entry.contender],
             "data.num_clients": entry.condition.num_clients,
             "model.channel.rho": entry.condition.rho,
             "model.power.max_w": entry.condition.max_w,
-            **until_target(self.target_accuracy, max_rounds, self.validate_every_n_rounds),
         }
 
 
