@@ -16,12 +16,13 @@ NAMES = {"speed": list(CASES), "scale": list(MEASURES)} | {name: [name] for name
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", default=["speed", "scale"], help=", ".join(NAMES))
-    parser.add_argument("--blocks", type=int, default=5, help="timed blocks for each rival; auto gets twice as many")
+    parser.add_argument("--blocks", type=int, default=5, help="timed blocks in each run")
+    parser.add_argument("--runs", type=int, default=3, help="runs of auto, of which the median counts")
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in NAMES]:
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(NAMES)}")
-    if options.blocks < 1:
-        parser.error("--blocks must be at least 1")
+    if min(options.blocks, options.runs) < 1:
+        parser.error("--blocks and --runs must be at least 1")
     names = [name for given in options.names for name in NAMES[given]]
 
     os.environ |= {"OMP_NUM_THREADS": "2", "WANDB_ERROR_REPORTING": "false"}  # for the processes that we start
@@ -29,7 +30,7 @@ if __name__ == "__main__":
     silence_frameworks()
     print(f"{platform.machine()}, {os.cpu_count()} cores, 2 threads, torch {torch.__version__}\n")
     if cases := [name for name in names if name in CASES]:
-        speed.main(cases, options.blocks)
+        speed.main(cases, options.blocks, options.runs)
     if measures := [name for name in names if name in MEASURES]:
         print("\n| measure | name | result |\n| --- | --- | --- |")
         for name in measures:

@@ -1,10 +1,12 @@
 """The settings whose rounds are timed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import nn
 
 from airfl_lightning import networks
+from benchmarks import interleave, lora
 
 SHAPE, CLASSES = (1, 28, 28), 10
 
@@ -29,9 +31,10 @@ class Case(NamedTuple):
     Attributes:
         clients: Those in one round.
         rivals: What is timed beside ``auto``.
-        network: A built-in network, or the layer for ``MLPWith``.
+        network: A built-in network, LoRA, or the layer for ``MLPWith``.
         flags: Further flags of ``fit``.
         rounds_per_block: By default, as many as make 500 clients' steps.
+        blocks: The most that a run takes, for a slow case.
     """
 
     title: str
@@ -41,15 +44,23 @@ class Case(NamedTuple):
     local_steps: int = 1
     flags: dict[str, Any] = {}  # noqa: RUF012
     rounds_per_block: int | None = None
+    blocks: int | None = None
 
     def make_network(self) -> nn.Module:
         if hasattr(networks, self.network):
             return getattr(networks, self.network)().build(SHAPE, CLASSES)
         return MLPWith(self.network)
 
+    def floor(self) -> Callable[[], None]:
+        if self.network == "LoRA":
+            return lora.bare_sgd_step(self.clients)
+        return interleave.bare_sgd_step(self.make_network(), self.clients)
+
     def fit_flags(self) -> dict[str, Any]:
         network = {"model.network": self.network}
-        if not hasattr(networks, self.network):
+        if self.network == "LoRA":
+            network = lora.fit_flags()
+        elif not hasattr(networks, self.network):
             network = {"model.network": f"{__name__}.MLPWith", "model.network.layer": self.network}
         return {**network, "data.num_clients": self.clients, "model.local_steps": self.local_steps, **self.flags}
 
@@ -78,7 +89,7 @@ CASES = {
         flags={"trainer.log_every_n_steps": 10},
         rounds_per_block=10,
     ),
-    "k1000": Case("K = 1,000", 1000),
+    "k1000": Case("K = 1,000", 1000, blocks=3),
     "dropout": Case("K = 50, dropout", 50, ("loop", "pfl"), "Dropout"),
     "layernorm": Case("K = 50, LayerNorm", 50, ("vmap",), "LayerNorm"),
     "groupnorm": Case("K = 50, GroupNorm", 50, (), "GroupNorm"),
@@ -92,9 +103,10 @@ CASES = {
     "bestchannel": Case("`BestChannel`, 50 of 500", 50, flags=_BEST_CHANNEL),
     "randomk": Case("K = 50, `RandomK` at 10%", 50, flags={"model.transforms": "RandomK"}),
     "topk": Case("K = 50, `TopK` at 1%, error feedback", 50, flags=TOP_K_WITH_FEEDBACK),
-    "k50": Case("K = 50, full MNIST", 50, flags={"data.dataset": "mnist"}),
+    "k50": Case("K = 50, full MNIST", 50, ("by hand", "pfl"), flags={"data.dataset": "mnist"}),
     "of5000": Case("50 of 5,000 clients, full MNIST", 50, flags=_sampled(5000)),
     "of10000": Case("50 of 10,000 clients, full MNIST", 50, flags=_sampled(10_000)),
+    "lora": Case("K = 10, DistilBERT with LoRA", 10, network="LoRA", rounds_per_block=1, blocks=3),
     "cnn": Case("K = 10, the CNN", 10, ("vmap", "loop"), "CNN", rounds_per_block=3),
-    "resnet": Case("K = 10, the ResNet with BatchNorm", 10, ("factored",), "ResNet", rounds_per_block=1),
+    "resnet": Case("K = 10, the ResNet with BatchNorm", 10, ("factored",), "ResNet", rounds_per_block=1, blocks=3),
 }

@@ -15,7 +15,7 @@ import pytorch_lightning as pl
 from airfl_lightning import theory
 from airfl_lightning.config.parser import silence_frameworks
 from airfl_lightning.wireless.combiners import CSIAware
-from benchmarks.cases import Case
+from benchmarks.cases import TOP_K_WITH_FEEDBACK, Case
 from benchmarks.interleave import Interleaver, bare_sgd_step
 from benchmarks.speed import Tick, fit
 
@@ -32,9 +32,8 @@ class _Resident(pl.Callback):
             self.megabytes.append(pages * resource.getpagesize() / 1e6)
 
 
-def _peak_mb(num_clients: int, subchannels: int) -> float:
-    flags = {"data.num_clients": num_clients, "model.channel.subchannels": subchannels}
-    fit(pl.Callback(), {"data.dataset": "mnist", "trainer.max_steps": 2, **flags})
+def _peak_mb(num_clients: int, flags: dict[str, Any]) -> float:
+    fit(pl.Callback(), {"data.dataset": "mnist", "data.num_clients": num_clients, "trainer.max_steps": 2, **flags})
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     return int(status["VmHWM"].split()[0]) * 1024 / 1e6
 
@@ -72,12 +71,22 @@ def _combiner_ms(rounds: int, clients: int, antennas: int) -> float:
 
 
 def memory() -> Iterator[tuple[str, str]]:
-    for subchannels, suffix in ((1, ""), (64, ", 64 sub-channels")):
-        few, many = (_in_fresh_process(_peak_mb, count, subchannels) for count in (10, 10_000))
+    settings = {"": {}, ", 64 sub-channels": {"model.channel.subchannels": 64}}
+    for name in ("TopK", "RandomK", "Quantize"):
+        settings[f", `{name}`"] = {"model.transforms": name, "model.scheme": "Digital"}
+    for suffix, flags in settings.items():
+        few, many = (_in_fresh_process(_peak_mb, count, flags) for count in (10, 10_000))
         yield (
             f"peak memory on full MNIST{suffix}",
             f"{few:,.0f} MB at K = 10, and {many / few:.2f} times that at K = 10,000",
         )
+    # Every client's remainder is written to the last checkpoint, too.
+    without, with_it = (
+        _in_fresh_process(_peak_mb, 2000, TOP_K_WITH_FEEDBACK | {"model.error_feedback": each})
+        for each in (False, True)
+    )
+    remainders_mb = 2000 * 199_210 * 4 / 1e6
+    yield "error feedback at K = 2,000", f"{with_it - without:,.0f} MB more, for {remainders_mb:,.0f} MB of remainders"
     first, last = _in_fresh_process(_resident_mb)
     yield (
         f"resident memory of softmax regression, from round {_FIRST_ROUND:,} to {_LAST_ROUND:,}",

@@ -11,7 +11,7 @@ import pytorch_lightning as pl
 from airfl_lightning.runs.fit import Run
 from benchmarks.by_hand import run_by_hand
 from benchmarks.cases import CASES, Case
-from benchmarks.interleave import Interleaver, bare_sgd_step
+from benchmarks.interleave import Interleaver
 
 _RIVALS = {"by hand": "by hand", "factored": "`factored`", "vmap": "`vmap`", "loop": "`loop`", "pfl": "pfl"}
 
@@ -40,9 +40,7 @@ def fit(callback: pl.Callback, flags: dict[str, Any]) -> dict[str, Any]:
 def time_case(case: Case, contender: str, blocks: int) -> tuple[Interleaver, str]:
     """The timings, and what ran: for ``auto``, the engine that it chose."""
     rounds_per_block = case.rounds_per_block or max(1, 500 // (case.clients * case.local_steps))
-    interleaver = Interleaver(
-        bare_sgd_step(case.make_network(), case.clients), rounds_per_block, blocks, case.local_steps
-    )
+    interleaver = Interleaver(case.floor(), rounds_per_block, min(blocks, case.blocks or blocks), case.local_steps)
     if contender == "pfl":
         from benchmarks.pfl_round import run_pfl
 
@@ -55,16 +53,17 @@ def time_case(case: Case, contender: str, blocks: int) -> tuple[Interleaver, str
     return interleaver, contender
 
 
-def main(names: Sequence[str], blocks: int) -> None:
-    """``auto`` gets twice as many blocks as its rivals."""
-    print(f"| case | name | floor, ms | `auto` | its quartiles | its engine | {' | '.join(_RIVALS.values())} |")
+def main(names: Sequence[str], blocks: int, runs: int) -> None:
+    """``auto`` gets several runs, and each rival one."""
+    print(f"| case | name | floor, ms | `auto` | its runs | its engine | {' | '.join(_RIVALS.values())} |")
     print("| --- " * (6 + len(_RIVALS)) + "|")
     ratios = {}
     for name in names:
         case = CASES[name]
-        timings, engine = time_case(case, "auto", 2 * blocks)
-        low, ratios[name], high = timings.quartiles()
-        floor_ms = 1e3 * median(floor for _, floor in timings.samples_s)
+        timings, engines = zip(*(time_case(case, "auto", blocks) for _ in range(runs)), strict=True)
+        of_runs = [each.quartiles()[1] for each in timings]
+        low, ratios[name], high, engine = min(of_runs), median(of_runs), max(of_runs), engines[0]
+        floor_ms = 1e3 * median(floor for each in timings for _, floor in each.samples_s)
         cells = [
             case.title,
             f"`{name}`",
