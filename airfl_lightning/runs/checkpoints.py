@@ -1,11 +1,11 @@
 """Writing and reading checkpoints: atomic, verified, and without running pickled code."""
 
-import io
 import pickle
 import warnings
 import zipfile
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
@@ -21,23 +21,28 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Lightning's own stages the file in the temporary folder, from where the move may be a copy."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        content = io.BytesIO()
         for key in checkpoint.keys() & {"optimizer_states", "lr_schedulers", "callbacks"}:
             checkpoint[key] = apply_to_collection(checkpoint[key], np.generic, np.generic.item)
-        torch.save(checkpoint, content)
-        content.seek(0)
-        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(content):
+        with writing(Path(path)):
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(Path(path), partial(_save, checkpoint))
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
             warnings.warn(
                 f"The checkpoint cannot be resumed: a state_dict holds {', '.join(sorted(unsafe))}. "
                 "Use tensors, numbers, text, lists and dicts.",
                 stacklevel=1,
             )
-        with writing(Path(path)):
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(Path(path), content.getbuffer())
+
+
+def _save(checkpoint: dict[str, Any], file: BinaryIO) -> None:
+    try:
+        torch.save(checkpoint, file)
+    except RuntimeError as error:  # torch's own complaint would hide a full disk
+        raise (error.__context__ if isinstance(error.__context__, OSError) else error) from None
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """For planning a run, so without the clients' state: Lightning loads the file again, and that can be large."""
     if not path.is_file():
         raise InputError(f"ckpt_path = {path} is refused: there is no such file")
     try:
@@ -55,4 +60,5 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if not isinstance(checkpoint, dict) or "run" not in checkpoint:
         raise InputError(f"The checkpoint {path} is refused: `fit` did not write it")
     check_format_version(checkpoint["run"].get("format_version"), path)
+    checkpoint.pop("transforms", None)
     return checkpoint

@@ -2,10 +2,14 @@
 
 import contextlib
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 from airfl_lightning.errors import InputError, StorageError
+
+# A function writes what is too large to be held twice.
+Content = bytes | memoryview | str | Callable[[BinaryIO], None]
 
 
 def refuse_files_as_folders(out: Path, *inner_folders: str) -> None:
@@ -34,11 +38,11 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+def write_atomically(path: Path, content: Content) -> None:
     replace_files({path: content})
 
 
-def replace_files(contents: Mapping[Path, bytes | memoryview | str], outdated: Iterable[Path] = ()) -> None:
+def replace_files(contents: Mapping[Path, Content], outdated: Iterable[Path] = ()) -> None:
     """Replace each file whole, in this order, and remove the ``outdated`` ones, but only once all are on the disk.
 
     The caller holds the folder's lock, so one temporary name for each is enough.
@@ -47,7 +51,10 @@ def replace_files(contents: Mapping[Path, bytes | memoryview | str], outdated: I
     try:
         for path, content in contents.items():
             with writing(path), partials[path].open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                if callable(content):
+                    content(file)
+                else:
+                    file.write(content.encode() if isinstance(content, str) else content)
                 file.flush()
                 os.fsync(file.fileno())
         for path in set(outdated) - set(contents):
