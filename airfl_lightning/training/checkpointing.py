@@ -72,6 +72,13 @@ def refuse_other_files(
         raise InputError(f"data.dataset = {data.dataset} is refused: its content {advice}")
     if known.get("channel_checksum", channel_checksum) != channel_checksum:
         raise InputError(f"model.channel.fading is refused: its file has changed, so its content {advice}")
+    if "data" not in known and data.sampler.augmentation is not data.augmentation:
+        warnings.warn(
+            "An earlier release gave data.augmentation inputs outside the range that it expects. "
+            "This run's rounds trained on clamped images, so start a new run in another folder.",
+            ResultWarning,
+            stacklevel=1,
+        )
 
 
 def check_weights_fit(module: nn.Module, checkpoint: Mapping[str, Any], advice: str = "") -> None:

@@ -6,7 +6,7 @@ import pytest
 import torch
 from data_files import save_npz
 from scipy import stats
-from support import assert_same_run, fit, make_trainer, weights
+from support import assert_same_run, checkpoint, fit, make_trainer, summary, weights
 
 from airfl_lightning import InputError
 from airfl_lightning.data import Augmentation, CropAndFlip, FederatedDataModule
@@ -140,3 +140,11 @@ def test_crops_reach_a_gpu_without_waiting(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
     CropAndFlip(1)(torch.zeros(2, 1, 4, 4).as_subclass(OnCuda))
     assert copies == [{"non_blocking": True}]
+
+
+@pytest.mark.parametrize(("name", "warned"), [("ColorJitter", 1), ("RandomHorizontalFlip", 0)])
+def test_resuming_an_earlier_releases_run_on_clamped_images_warns(tiny, name, warned):
+    run = fit("run", *tiny, f"--data.augmentation=torchvision.transforms.{name}", "--trainer.max_steps=2")
+    torch.save({key: x for key, x in checkpoint(run).items() if key != "data"}, run / "checkpoints/last.ckpt")
+    kept = summary(fit(run, "--trainer.max_steps=3"))["warnings"]
+    assert ["trained on clamped images" in text for text in kept] == [True] * warned
