@@ -108,10 +108,10 @@ def test_the_command_scores_the_fastest_point_of_each_grid_on_another_seed(monke
 
     rows = read_csv("out/data/race.csv")
     assert {row[SECONDS] for row in rows if row["learning_rate"] == "1e-06"} == {"inf"}
-    assert {row["condition"] for row in rows if "digital" in row["contender"]} == {"the paper's"}
+    assert {row["condition"] for row in rows if "digital" in row["contender"]} == {"the paper's setting"}
     scored = {(row["contender"], row["condition"]): row for row in rows if row["purpose"] == "result"}
     assert {(row["seed"], row["learning_rate"]) for row in scored.values()} == {("1", "0.1")}
-    assert scored["plain digital", "the paper's"]["outage"] == "0.3"
+    assert scored["plain digital", "the paper's setting"]["outage"] == "0.3"
     analog, entries = scored["compressed analog", "ρ = 0.5"], 785 * 8 + 9 * 10
     assert float(analog[SECONDS]) == pytest.approx(float(analog["rounds_to_target"]) * entries / 2 * 1e-6)
     page = Path("out/race.md").read_text(encoding="utf-8")

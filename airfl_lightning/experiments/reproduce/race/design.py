@@ -34,7 +34,7 @@ class Condition(NamedTuple):
     def __str__(self) -> str:
         texts = f"ρ = {self.rho:g}", f"K = {self.num_clients}", f"{self.max_w:g} W"
         changed = [text for text, value, usual in zip(texts, self, Condition(), strict=True) if value != usual]
-        return ", ".join(changed) or "the paper's"
+        return ", ".join(changed) or "the paper's setting"
 
 
 PAPER, WORSE_CSI, MORE_CLIENTS = Condition(), Condition(rho=0.5), Condition(num_clients=20)

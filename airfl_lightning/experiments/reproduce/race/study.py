@@ -72,5 +72,8 @@ def _draw(form: Form, races: Mapping[Entry, Group]) -> Iterator[tuple[str, Figur
             for condition, name in product(form.conditions, CONTENDERS)
         ]
         plot_rows(points, ax=axes).set(xlabel=f"{unit.capitalize()} to {form.target_accuracy:.0%}", xscale="log")
+        axes.grid(visible=False, axis="y")  # a line between two settings shows which points belong together
+        for row_index in range(1, len(form.conditions)):
+            axes.axhline(row_index - 0.5, color="grey", linewidth=0.4)
     fit_rows(figure, len(CONTENDERS))
     yield "race", legend_below(figure)
