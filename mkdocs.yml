@@ -73,6 +73,7 @@ nav:
       - reproduction.md
       - The paper's claims: verdicts.md
       - beyond.md
+      - race.md
       - performance.md
   - Reference:
       - configuration.md

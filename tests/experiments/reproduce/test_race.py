@@ -20,7 +20,7 @@ from airfl_lightning.experiments.reproduce.race.design import (
     QUICK,
     WORSE_CSI,
 )
-from airfl_lightning.experiments.reproduce.race.study import judge
+from airfl_lightning.experiments.reproduce.race.study import draw, judge
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ENERGY_TO_TARGET as JOULES
 from airfl_lightning.experiments.results.runs import TIME_TO_TARGET as SECONDS
@@ -35,7 +35,7 @@ def test_both_sides_get_a_like_budget_on_seeds_that_give_no_result(form):
         assert abs(form.count_points(f"{kind} analog") - form.count_points(f"{kind} digital")) <= 1
 
 
-def made_up(changes):
+def made_up_races(changes):
     """Results as every claim predicts them, but for the factors in ``changes``, by contender, condition and cost."""
     generator = np.random.default_rng(0)
     costs = {"plain digital": 1000, "compressed digital": 100, "plain analog": 10, "compressed analog": 1}
@@ -46,8 +46,11 @@ def made_up(changes):
         results = {c: usual * changes.get((*entry, c), 1) * generator.lognormal(0, 0.01) for c in (SECONDS, JOULES)}
         return Run("", Path(), "finished", seed=seed, results=results)
 
-    races = {entry: Group(0, [run(entry, seed) for seed in FULL.seeds]) for entry in FULL.entries()}
-    return {verdict.claim: verdict for verdict in judge(FULL, races)}
+    return {entry: Group(0, [run(entry, seed) for seed in FULL.seeds]) for entry in FULL.entries()}
+
+
+def made_up(changes):
+    return {verdict.claim: verdict for verdict in judge(FULL, made_up_races(changes))}
 
 
 def not_holding(changes):
@@ -90,6 +93,12 @@ def test_a_side_that_never_gets_there_loses_and_leaves_the_lead_without_a_size()
     # Six seeds are too few for a median's interval once it is widened for five checks, so a miss cannot refute.
     open_race = lead | {"Compressed analog beats compressed digital in seconds": TIE}
     assert not_holding(analog) == not_holding(analog | digital) == open_race
+
+
+def test_the_figure_marks_a_setting_that_never_gets_there():
+    ((_, figure),) = draw(FULL, made_up_races({("plain analog", WORSE_CSI, SECONDS): math.inf}))
+    assert "no mean: a seed did not get there" in [text.get_text() for text in figure.legends[0].get_texts()]
+    assert [[text.get_text() for text in axes.texts] for axes in figure.axes] == [["6"], []]
 
 
 @pytest.mark.slow

@@ -60,11 +60,11 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
     verdicts = list(judge(form, races))
     data = {"race": tuned_rows(choices, races, RATE, design.SHARE, design.OUTAGE), "race-checks": check_rows(verdicts)}
     page = render("reproduce/race/race.md.jinja", form=form, verdicts=verdicts, design=design)
-    write_part(out / PAGE, page, data, _draw(form, races), form.shared.caveat)
+    write_part(out / PAGE, page, data, draw(form, races), form.shared.caveat)
     return verdicts
 
 
-def _draw(form: Form, races: Mapping[Entry, Group]) -> Iterator[tuple[str, Figure]]:
+def draw(form: Form, races: Mapping[Entry, Group]) -> Iterator[tuple[str, Figure]]:
     figure, (row,) = panels(1, len(_UNITS), sharey=True)
     for axes, (cost, unit) in zip(row, _UNITS.items(), strict=True):
         points = [
