@@ -46,7 +46,8 @@ def needs_stored_shape(network: nn.Module, data: Dataset) -> bool:
     def runs_on(shape: tuple[int, ...]) -> bool:
         try:
             with seeded_globals(0, torch.device("cpu")), torch.no_grad():
-                trial = copy.deepcopy(network)
+                frozen = (p for p in network.parameters() if not p.requires_grad and not nn.parameter.is_lazy(p))
+                trial = copy.deepcopy(network, {id(p): nn.Parameter(p.data, False) for p in frozen})  # shares a body
                 trial = trial.build(shape, data.num_outputs) if isinstance(trial, Network) else trial
                 trial.to("cpu", torch.float32).eval()(data.x_train[:2].reshape(-1, *shape).clone())
         except Exception:  # the inspection of the network reports it

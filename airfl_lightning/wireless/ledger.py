@@ -35,6 +35,8 @@ class Ledger:
         power_shares: Tensor | np.ndarray | None,
         channel_uses: float | None,
     ) -> None:
+        if isinstance(power_shares, Tensor) and power_shares.is_cpu:
+            power_shares = power_shares.numpy().copy()
         self.channel_uses += channel_uses or 0
         self._waiting.append((round_index, clients, power_shares, self._budget_per_use * (channel_uses or 0)))
         if len(self._waiting) * (len(clients) + 32) >= _MOST_WAITING_CLIENTS:

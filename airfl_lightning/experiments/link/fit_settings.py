@@ -13,6 +13,7 @@ TRAINING_KEYS = tuple(key for key, row in KEYS.items() if not row.is_radio)
 _SECTIONS = {"config": "", "model": "model.", "data": "data."}
 # In `fit`, these decide the number of entries d.
 _SIZE_KEYS = ("model.network", "model.task", "model.frozen", "model.transforms", "data.dataset")
+_OF_THE_DEFAULT_SIZE = ("MLP", [200, 200], "Classification", "mnist5k", "mnist", "fashion_mnist")
 
 
 def refuse_training_flags(arguments: Sequence[str]) -> None:
@@ -51,8 +52,9 @@ def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, A
     return kept, training
 
 
-def keys_that_size(training: Mapping[str, Any]) -> list[str]:
-    return [key for key, value in training.items() if is_under(key, *_SIZE_KEYS) and value is not None]
+def has_default_size(training: Mapping[str, Any]) -> bool:
+    sizing = {key: value for key, value in flatten(training).items() if is_under(key, *_SIZE_KEYS)}
+    return all(value is None or value in _OF_THE_DEFAULT_SIZE for value in sizing.values())
 
 
 def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, Any], arguments: Sequence[str]) -> None:
@@ -68,11 +70,8 @@ def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, A
             "data.partition = Natural is refused: it takes the number of clients from the data, which link does "
             "not read. Add --data.num_clients with that number."
         )
-    if (
-        (sized_by := keys_that_size(training))
-        and settings["dimension"] is None
-        and settings["model.power.convention"] == "per_vector"
-    ):
+    sized_by = [key for key, value in training.items() if is_under(key, *_SIZE_KEYS) and value is not None]
+    if sized_by and settings["dimension"] is None and settings["model.power.convention"] == "per_vector":
         raise InputError(
             f"{sized_by[0]} is refused without --dimension: under model.power.convention = per_vector the noise "
             "grows with the number of trained weights, and link builds no network. Add --dimension with that number."

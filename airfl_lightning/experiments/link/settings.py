@@ -15,7 +15,7 @@ from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
 from airfl_lightning.experiments.link.fit_settings import (
     TRAINING_KEYS,
-    keys_that_size,
+    has_default_size,
     refuse_what_needs_data,
     split_off_training,
 )
@@ -129,7 +129,7 @@ def read_point(arguments: Sequence[str]) -> Point:
         settings = flatten(as_plain_data(parser, config, (*_GROUPS, *_CLASSES)))
     ROUNDS.check_whole("rounds", settings["rounds"])
     refuse_what_needs_data(settings, training, own)
-    knows_size = settings["dimension"] is not None or not keys_that_size(training)
+    knows_size = settings["dimension"] is not None or has_default_size(training)
     if settings["dimension"] is None:
         settings["dimension"] = DEFAULT_DIMENSION
     return Point(settings, config, knows_size)
