@@ -61,12 +61,15 @@ def main(arguments: Sequence[str]) -> int:
     from airfl_lightning.experiments.report.quantities import list_quantities
     from airfl_lightning.experiments.results.groups import group_runs
     from airfl_lightning.experiments.results.labels import counted, tally, value_text
-    from airfl_lightning.experiments.results.runs import read_runs
+    from airfl_lightning.experiments.results.runs import TOTAL, read_runs
     from airfl_lightning.experiments.results.tuning import tune
 
     style, out = read_style(given.style), Path(given.out).expanduser()
     roots = [Path(name).expanduser() for name in given.folders]
     untuned = group_runs(read_runs(roots, given.target_accuracy, given.overhead_s), labels)
+    if any(group.has(TOTAL) for group in untuned.groups):
+        for run in untuned.runs:
+            run.imply_total()
     quantities = list_quantities(untuned, given.metric, given.target_accuracy)
     aim = _AIMS[given.tune_for or "rounds"]
     study, choices = tune(untuned, given.tune[0], aim) if given.tune else (untuned, [])

@@ -26,9 +26,9 @@ class Finding(NamedTuple):
     verdict: str
     is_median: bool
 
-    def text(self, quantity: Quantity) -> str:
+    def text(self, quantity: Quantity, is_short: bool = False) -> str:
         interval, style = self.interval.scaled(quantity.scale), quantity.style and f"+{quantity.style}"
-        return from_to(interval) if quantity.is_ratio or self.is_median else plus_minus(interval, style)
+        return from_to(interval) if quantity.is_ratio or self.is_median else plus_minus(interval, style, is_short)
 
 
 @dataclass(frozen=True)
@@ -54,11 +54,13 @@ def compare_settings(study: Study, quantities: Sequence[Quantity]) -> list[Compa
     return [pair for pair in compared if pair.seeds]
 
 
-def race(study: Study, quantity: Quantity) -> tuple[list[Group], Finding | None]:
-    """The settings by their median, which a few misses leave standing, and the first against the second."""
+def race(study: Study, quantity: Quantity) -> tuple[list[Group], bool, Finding | None]:
+    """The settings in order, whether by medians because a seed missed, and the first against the second."""
     known = [group for group in study.groups if not np.isnan(group.median(quantity.column))]
-    ranked = sorted(known, key=lambda group: group.median(quantity.column))
-    return ranked, _compare(ranked[0], ranked[1], (), [quantity]).findings.get(quantity) if ranked[1:] else None
+    by_median = not all(group.mean(quantity.column) for group in known)
+    ranked = sorted(known, key=lambda g: g.median(quantity.column) if by_median else g.mean(quantity.column).mean)
+    findings = _compare(ranked[0], ranked[1], (), [quantity]).findings if ranked[1:] else {}
+    return ranked, by_median, findings.get(quantity)
 
 
 def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:

@@ -76,8 +76,7 @@ def _plots(
         for cost, title in ((runs.TIME, "By time"), (runs.ENERGY, "By energy"), (runs.EPSILON, "By privacy")):
             yield title, curves.against(study, metric, cost, has_bands)
         yield "By privacy", trends.against_epsilon(study, metric)
-    costs = [quantity for quantity in quantities if quantity.column in runs.TO_TARGET]
-    yield "By setting", trends.against_key(study, trends.SETTING, costs if len(study.keys) > 1 else [])
+    yield "By setting", trends.against_key(study, trends.SETTING, quantities if len(study.keys) > 1 else [])
     for key in study.keys:
         yield f"By {study.names.key(key, key)}", trends.against_key(study, key, quantities)
     for key in study.tuned_keys:

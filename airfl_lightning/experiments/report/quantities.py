@@ -11,7 +11,8 @@ from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.groups import Group, Study
 from airfl_lightning.experiments.results.labels import number_text, plus_minus
-from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, EPSILON, MEASURED, TO_TARGET, TOTAL
+from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, EPSILON, MEASURED, TO_TARGET, TOTAL, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.statistics import Point
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,18 @@ class Quantity:
         is_a_metric = any(run.metric == self.column for group in groups for run in group.runs)
         return [group for group in groups if group.has(self.column) or not is_a_metric]
 
-    def cell(self, group: Group) -> str:
+    def point(self, group: Group, label: str) -> Point:
+        """A bar down to zero would pass every rival on a logarithmic axis, so there the seeds stand in its place."""
+        point = group.point(self.column, label, None, self.scale)
+        if self.is_ratio and point.y_low <= 0 and point.y >= ZERO_DIVERGENCE:
+            return point._replace(y_low=math.nan, y_high=math.nan, y_seeds=group.scores(self.column))
+        return point
+
+    def cell(self, group: Group, is_short: bool = False) -> str:
         """The mean with its interval or, where a seed missed the target, the median."""
         if self.column in TO_TARGET and np.isinf(group.scores(self.column)).any():
             return f"median {number_text(group.median(self.column))}"
-        return plus_minus(group.mean(self.column).scaled(self.scale), self.style)
+        return plus_minus(group.mean(self.column).scaled(self.scale), self.style, is_short)
 
 
 KNOWN = {
@@ -74,10 +82,8 @@ def list_quantities(study: Study, columns: Sequence[str], target_accuracy: float
         for column, word, unit in zip(TO_TARGET, ("rounds", "time", "energy"), ("", " (s)", " (J)"), strict=True):
             name = f"{word} to {100 * target_accuracy:g}%{unit}"
             found.append(Quantity(column, f"{word}-to-target", name, name[0].upper() + name[1:], is_ratio=True))
-    return [
-        replace(each, name=label, title=label) if (label := study.names.labels.get(each.column)) else each
-        for each in dict.fromkeys([*found, *map(_of_column, columns)])
-    ]
+    unique, title = dict.fromkeys([*found, *map(_of_column, columns)]), study.names.title
+    return [replace(each, name=title(each.column, each.name), title=title(each.column, each.title)) for each in unique]
 
 
 def _of_column(column: str) -> Quantity:

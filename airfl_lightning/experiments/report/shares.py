@@ -6,7 +6,7 @@ import pandas as pd
 
 from airfl_lightning.experiments.report.drawing import Plot, sample, seeds_text
 from airfl_lightning.experiments.results import figures, plots
-from airfl_lightning.experiments.results.groups import Group, Study
+from airfl_lightning.experiments.results.groups import Group, Study, partition
 from airfl_lightning.experiments.results.labels import DIVERGENCE_NAMES
 from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Point
@@ -73,7 +73,8 @@ def by_distance(study: Study) -> Iterator[Plot]:
         ]
         if any(point.y != 1 for point in points):  # there is nothing to see if all clients are in all rounds
             figure, ((axes,),) = figures.panels()
-            plots.plot_means(points, ax=axes, linestyle="", markersize=2.5, alpha=0.7)
+            for index, series in enumerate(partition(points, lambda point: point.label)):  # equal points nest
+                plots.plot_means(series, ax=axes, linestyle="", markersize=2.5 + 1.5 * index, fillstyle="none")
             if stem != "share" and all(point.y > 0 for point in points):
                 figures.log_if_wide(axes.yaxis, [point.y for point in points])
             figures.set_titles(axes, study.names.title("distances_m"), study.names.title(name))

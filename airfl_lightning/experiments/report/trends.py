@@ -42,9 +42,12 @@ def _figures(study: Study, key: str, quantity: Quantity, x: str) -> Iterator[Plo
     # A scheme's threshold is a part of its name: as a series, it would split off the schemes that have none.
     row_keys = [other for other in study.shown_keys if key == SETTING or (key in named and is_under(other, key))]
     others = [other for other in study.keys if other not in (key, *row_keys)]
+    has_lines = any(len(line) > 1 for line in split(study.groups, others))
+    if row_keys and not has_lines:  # the key never varies on its own, so its rows would show the effect of others
+        return
     legend_keys, parts = spread(study.groups, others)
     title_keys = [other for other in others if other not in legend_keys]
-    is_grid = len(parts) <= MAX_FIGURES and any(len(line) > 1 for line in split(study.groups, others))
+    is_grid = len(parts) <= MAX_FIGURES and has_lines
     if not is_grid:  # a random search, or too many lines: every setting is a point of one figure
         legend_keys, parts, title_keys = [other for other in others if other in named], {"": study.groups}, []
         while len(split(study.groups, legend_keys)) > figures.MAX_SERIES:
@@ -54,7 +57,10 @@ def _figures(study: Study, key: str, quantity: Quantity, x: str) -> Iterator[Plo
     for suffix, groups in parts.items():
         figure, ((axes,),) = figures.panels(title=study.describe(groups[0], title_keys))
         labels = study.describe_each(groups, legend_keys)
-        points = [g.point(quantity.column, text, None, quantity.scale) for g, text in zip(groups, labels, strict=True)]
+        if row_keys and others:  # no line joins the settings, so each can go by the user's label for it
+            names = zip(study.describe_each(groups, study.shown_keys), labels, strict=True)
+            labels = [name if name in study.names.labels.values() else label for name, label in names]
+        points = [quantity.point(group, label) for group, label in zip(groups, labels, strict=True)]
         means = [point.y for point in points if ZERO_DIVERGENCE <= point.y < math.inf] if quantity.is_ratio else []
         if figures.is_wide(means):
             points = [Point(point.label, None, math.nan) if point.y < ZERO_DIVERGENCE else point for point in points]
@@ -78,6 +84,8 @@ def _figures(study: Study, key: str, quantity: Quantity, x: str) -> Iterator[Plo
                 notes.append("Series are nudged apart sideways.")
             if any(point.x_low < point.x_high for point in points):
                 notes.append(f"A bar across a point is the range of its {x.replace(THRESHOLD, 'γ')} over seeds.")
+        if any(len(point.y_seeds) for point in points):
+            axes.plot([], [], ".", color="black", alpha=0.3, label="seeds, where the interval would reach zero")
         figures.scale_result(axes.xaxis if row_keys else axes.yaxis, means, *quantity.limits)
         notes += [f"The points also differ in {', '.join(hidden)}."] if hidden else []
         name = f"{quantity.stem}-by-{re.sub(r'[^A-Za-z0-9_.]', '_', x.replace('/', '.'))}{suffix}"

@@ -23,7 +23,7 @@ for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨ�
 
 
 def latex_text(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in str(text))
+    return "".join(_LATEX.get(character, character) for character in str(text)).replace("Delta$²", "Delta^2$")
 
 
 def latex_numbers(text: str) -> str:

@@ -52,6 +52,8 @@ _AXIS_TITLES = BUDGET_NAMES | {
 # Their values are names that say what they are.
 _SELF_EXPLAINING = {SCHEME, "model.channel.fading", "model.network", "model.task", "data.partition", "data.dataset"}
 _SELF_EXPLAINING |= {"model.selection", "model.transforms"}
+# Defaults that a name leaves out if it has another part. Any other value is named, so names stay distinct.
+_UNSAID = {"model.selection": "Uniform", "model.transforms": None, "model.error_feedback": "false"}
 
 
 def value_text(value: object) -> str:
@@ -80,22 +82,25 @@ class Names:
     def key(self, key: str, default: str | None = None) -> str:
         return self.labels.get(key) or self.labels.get(self._short(key)) or default or self._short(key)
 
-    def title(self, key: str) -> str:
-        """For an axis."""
-        return self.key(key, _AXIS_TITLES.get(key, key))
+    def title(self, key: str, default: str | None = None) -> str:
+        """For an axis or a column. A label keeps the unit, unless it has a parenthesis of its own."""
+        title = self.key(key, default := default or _AXIS_TITLES.get(key, key))
+        return title if "(" in title else title + "".join(default.partition(" (")[1:])
 
     def value(self, value: object) -> str:
         return self.labels.get(value_text(value), value_text(value))
 
     def describe(self, values: Mapping[str, Any], unnamed: str = "label") -> str:
         """Such as ``TruncatedInversion, rho = 0.9``. The value of the key ``unnamed`` stands alone too."""
+        said = [key for key, value in values.items() if value != _UNSAID.get(key, ABSENT)] or list(values)
         plain, parts = [], []
         for key, value in values.items():
             form = "{0} = {1}" if key not in (*_SELF_EXPLAINING, unnamed) else "no {0}" if value is None else "{1}"
             plain.append(form.format(self._short(key), value_text(value)))
-            parts.append(self.labels.get(plain[-1], form.format(self.key(key), self.value(value))))
+            parts.append(self.labels.get(plain[-1], form.format(self.key(key), self.value(value)) if key in said else ""))
         for count in range(len(plain), 1, -1):  # a setting keeps its label when a tuned key follows its name
-            if label := self.labels.get(", ".join(plain[:count])):
+            short = [text for key, text in zip(values, plain[:count], strict=False) if key in said]
+            if label := self.labels.get(", ".join(plain[:count])) or self.labels.get(", ".join(short)):
                 parts[:count] = [label]
                 break
         return ", ".join(filter(None, parts))
@@ -125,7 +130,7 @@ def tally(states: Mapping[str, int]) -> str:
     return ", ".join(f"{count} {state}" for state, count in states.items())
 
 
-def plus_minus(interval: Interval, style: str | None = None) -> str:
+def plus_minus(interval: Interval, style: str | None = None, is_short: bool = False) -> str:
     """The mean and the interval's half-width, to the same decimal place: by default the mean's third digit.
 
     >>> plus_minus(Interval(1604.2, -140.1, 3348.5)), plus_minus(Interval(0.9991, 0.9989, 0.9993))
@@ -140,6 +145,9 @@ def plus_minus(interval: Interval, style: str | None = None) -> str:
             decimals = min(max(decimals, -math.floor(math.log10(half_width))), decimals + 2)
         style = f".{decimals}f"
     style = style or ".3g"
+    if is_short and half_width > 0:  # no decimals beyond the half-width's second digit
+        needed = max(0, 1 - math.floor(math.log10(half_width)))
+        style = re.sub(r"\d+(?=f)", lambda decimals: str(min(int(decimals[0]), needed)), style)
     return format(mean, style) + ("" if math.isnan(half_width) else f" ± {half_width:{style.lstrip('+')}}")
 
 

@@ -22,6 +22,7 @@ from airfl_lightning.experiments.results.statistics import Point
 
 Table: TypeAlias = pd.DataFrame | Sequence[Point]
 By = str | Sequence[str]
+Look = dict[str, Any]
 
 _HATCHES = ("", "////", "....", "xxxx")
 
@@ -77,9 +78,7 @@ def plot_rows(
     series = _series(ax, table, {"linestyle": ""} | style)
     for index, (look, rows) in enumerate(series):
         rows = rows.assign(x=rows["x"] + min(0.24, 0.7 / len(series)) * (index - (len(series) - 1) / 2))
-        _draw_points(ax, rows, look, is_sideways=True)
-        if len(seeds := rows.explode("y_seeds").dropna(subset="y_seeds")):
-            ax.plot(seeds["y_seeds"], seeds["x"] + 0.3 / len(series) ** 1.5, ".", color=look["color"], alpha=0.3)
+        _draw_points(ax, rows, look, is_sideways=True, seed_gap=0.3 / len(series) ** 1.5)
     return _with_legend(ax, table)
 
 
@@ -119,7 +118,7 @@ def _prepare(results: Table, x: str, y: str, by: By, ax: Axes | None) -> tuple[A
     return ax, points.assign(label=labels).astype({"y": float})
 
 
-def _series(ax: Axes, table: pd.DataFrame, style: dict[str, Any]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+def _series(ax: Axes, table: pd.DataFrame, style: Look) -> list[tuple[Look, pd.DataFrame]]:
     series = [(plain_text(label), rows) for label, rows in table.groupby("label", sort=False)]
     labels = list(dict.fromkeys([*legend_entries(ax)[1], *(label for label, _ in series)]))
     return [(series_style(labels.index(label)) | {"label": label} | style, rows) for label, rows in series]
@@ -138,7 +137,7 @@ def _is_drawn(rows: pd.DataFrame) -> pd.Series:
     return rows["y"].notna() | (rows["y_failures"] > 0)
 
 
-def _draw_level(ax: Axes, level: Any, look: dict[str, Any], place: float) -> None:
+def _draw_level(ax: Axes, level: Any, look: Look, place: float) -> None:
     """Its interval is a bar near the edge, since a band would hide the other series."""
     if np.isfinite(level.y):
         ax.axhline(level.y, **look).set(marker="", linewidth=0.9, zorder=1.8)
@@ -148,17 +147,19 @@ def _draw_level(ax: Axes, level: Any, look: dict[str, Any], place: float) -> Non
         ax.plot([], [], linestyle="", label=f"{look['label']} (no mean)")
 
 
-def _draw_points(ax: Axes, rows: pd.DataFrame, look: dict[str, Any], is_sideways: bool = False) -> None:
+def _draw_points(ax: Axes, rows: pd.DataFrame, look: Look, is_sideways: bool = False, seed_gap: float = 0) -> None:
     if (rows := rows[_is_drawn(rows)]).empty:
         return
     rows = rows.assign(mean=rows["y"].where(np.isfinite(rows["y"])), edge=1.0 * (rows["y"] > 0))
     turned = slice(None, None, -1 if is_sideways else 1)
-    unnamed: dict[str, Any] = look | {"label": None}
+    unnamed: Look = look | {"label": None}
     bars = unnamed | {"xerr" if is_sideways else "yerr": rows[["y_low", "y_high"]].sub(rows["mean"], axis=0).abs().T}
     x, y = (rows["x"], rows["mean"])[turned]
     ax.errorbar(x, y, elinewidth=0.7, capthick=0.7, **bars).lines[0].set_label(look["label"])
     for row in rows[rows["x_low"] < rows["x_high"]].itertuples():
         ax.plot([row.x_low, row.x_high], [row.mean, row.mean], color=look["color"], linewidth=0.7)
+    if len(seeds := rows.explode("y_seeds").dropna(subset="y_seeds")):
+        ax.plot(*(seeds["x"] + seed_gap, seeds["y_seeds"])[turned], ".", color=look["color"], alpha=0.3)
 
     edge = ax.get_yaxis_transform() if is_sideways else ax.get_xaxis_transform()
     for height, marked, transform, mark in (

@@ -108,10 +108,18 @@ class Run:
             raise InputError(f"{self.path / 'metrics.csv'} cannot be read: {cause}") from error
         if not (table.index.is_unique and table.index.is_monotonic_increasing):
             raise InputError(f"the rounds of {self.path / 'metrics.csv'} do not rise")
+        if TOTAL in self.results and not self.setting.get("model.transforms"):  # see imply_total
+            table[TOTAL] = table.get(MEASURED, math.nan)
         logged = table.reindex(columns=[ENERGY, TIME]).notna()
         if (logged[ENERGY] & ~logged[TIME]).any():  # only those releases, all analog, logged one without the other
             table = table.assign(**{name: step * table.index for name, step in self.analog_round.items()})
         return table.assign(**{TIME: table[TIME] + self.overhead_s * table.index}) if TIME in table else table
+
+    def imply_total(self) -> None:
+        """Without transforms and clipping, the radio's error is the whole error."""
+        is_plain = not (self.setting.get("model.transforms") or self.setting.get("model.power.gradient_bound"))
+        if is_plain and MEASURED in self.results:
+            self.results[TOTAL] = self.results[MEASURED]
 
     def measure_target(self, accuracy: float) -> None:
         """Add the rounds, seconds and joules until the first validation at or above it: infinite if none is."""

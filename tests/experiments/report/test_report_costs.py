@@ -177,3 +177,50 @@ def test_the_warnings_of_runs_reach_the_page_the_terminal_and_the_tables(figures
     assert capsys.readouterr().err == "warning: in 2 runs: the <b> layer gets no gradient\n"
     assert [bool(row["warnings"]) for row in table("runs")] == [True, True, False]
     assert load_runs("runs").groupby(RHO)["warnings"].sum().map(len).tolist() == [2, 0]
+
+
+def test_a_run_without_transforms_or_clipping_has_its_measured_divergence_as_the_total(figures):
+    write_run("plain", measured=2)
+    write_run("clipped", measured=3, keys={"model.power.gradient_bound": 1.0})
+    report()
+    assert "divergence/total" not in table("settings")[0]
+    assert "before decoding" not in Page().text
+    write_run("top", measured=9, keys={"model.transforms": "TopK"}, columns={"divergence/total": [5] * 4})
+    report()
+    totals = {row["divergence/measured"]: row["divergence/total"] for row in table("settings")}
+    assert totals == {"2.0": "2.0", "3.0": "", "9.0": "5.0"}
+    (ratio,) = filter(None, (row["divergence/total_ratio"] for row in table("comparisons")))
+    assert float(ratio) == pytest.approx(5 / 2)
+    assert has_line(figures["divergence.total-by-round"], ROUNDS, [3, 2, 7 / 3, 2])
+    assert "before decoding" in Page().text
+
+
+@pytest.mark.parametrize("key", ["model.scheme", RHO])
+def test_an_interval_that_reaches_zero_gives_way_to_the_seeds(figures, key):
+    slow, fast = ({"scheme": "Digital"}, {"scheme": "FullPower"}) if key != RHO else ({"rho": 0.5}, {"rho": 0.9})
+    write_racer("slow", [1, 1, 4], round_s=100, **slow)
+    write_racer("fast", [3, 4, 4], round_s=1, **fast)
+    report(flags=[TARGET])
+    assert interval(table("settings")[0], "time_s_to_target") == pytest.approx(t_interval([100, 100, 400]))
+    figure, along = figures[f"time-to-target-by-{key}"], int(key == RHO)
+    bars = [bar[:, along] for lines in figure.axes[0].collections for bar in lines.get_segments() if len(bar)]
+    assert np.concatenate(bars) == pytest.approx(t_interval([3, 4, 4])[1:])
+    assert [100, 100, 400] in [line.get_xydata()[:, along].tolist() for line in figure.axes[0].lines]
+    assert legend(figure) == ["seeds, where the interval would reach zero"]
+
+
+def test_without_a_miss_the_summary_ranks_by_the_means_of_the_table(figures, capsys):
+    write_racer("a", [1, 1, 4], round_s=1, scheme="Digital")
+    write_racer("b", [1, 1, 1], round_s=1.5, scheme="FullPower")
+    report(flags=[TARGET])
+    assert "#2 FullPower, with the mean 1.50 ± 0.00. Next is #1 Digital, with the mean 2.00 ± 4.30." in Page().text
+    assert "median" not in capsys.readouterr().out
+
+
+def test_clients_at_one_place_nest_and_do_not_hide_each_other(figures):
+    for rho in (0.5, 0.9):
+        write_run(f"a{rho}", rho=rho, facts={"distances_m": [100, 200], "client_round_shares": [0.25, 0.75]})
+    report()
+    inner, outer = figures["client-share-by-distance"].axes[0].lines
+    assert inner.get_markersize() < outer.get_markersize()
+    assert outer.get_fillstyle() == "none"

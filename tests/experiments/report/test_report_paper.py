@@ -31,9 +31,9 @@ def test_settings_keys_values_and_results_get_their_labels_and_a_misspelt_name_i
     labelled("FullPower: Loud\nrho: ρ\n0.9: good\nMSEOptimal, rho = 0.5: Ours\nval/accuracy: Score\nFulPower: x\n")
     assert legend(figures["accuracy-by-round"]) == ["Loud, ρ = 0.5", "Loud, ρ = good", "Ours", "MSEOptimal, ρ = good"]
     axes = figures[f"accuracy-by-{RHO}"].axes[0]
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("ρ", "Score")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("ρ", "Score (%)")
     assert Page().rows[3][:2] == ["3", "Ours"]
-    assert "Ours & 49.00 $\\pm$ 2.48 &" in Path("out/tables/settings.tex").read_text()
+    assert "Ours & 49.0 $\\pm$ 2.5 &" in Path("out/tables/settings.tex").read_text()
     (warning,) = capsys.readouterr().err.splitlines()
     assert warning == "warning: the label for FulPower is not used: nothing has that name. Did you mean FullPower?"
 
@@ -60,7 +60,7 @@ def test_a_label_stays_text_in_a_figure_and_in_a_table(grid, figures):
 
 
 def test_greek_letters_and_numbers_are_written_as_latex_needs_them():
-    assert latex_text("[Δ² at λ, ε]") == r"{[}$\Delta$² at $\lambda$, $\varepsilon$]"
+    assert latex_text("[Δ² at λ, ε]") == r"{[}$\Delta^2$ at $\lambda$, $\varepsilon$]"
     assert latex_numbers("-1.2e-05 (1 to ∞)") == r"$-$1.2$\times10^{-5}$ (1 to $\infty$)"
 
 
@@ -109,3 +109,52 @@ def test_a_tuned_report_names_each_undrawn_point_and_keeps_its_sentences_apart(f
     report(flags=[f"--tune={RATE}"])
     assert "settings 2 at 0.01, 2 at 0.1, 2 at 1." in Page().text
     assert re.search(r"model\.scheme\.\s+Each is", Page().text)
+
+
+@pytest.fixture
+def rivals():
+    plain = {"model.transforms": None, "model.error_feedback": False, "model.selection": "Uniform"}
+    folded = plain | {"model.transforms": "mine.Fold", "model.error_feedback": True}
+    for index, keys in enumerate([plain, folded, folded | {"model.selection": "mine.Lottery"}]):
+        write_seeds(f"a{index}-", [0.8 + index / 50, 0.9, 0.7], scheme="FullPower", keys=keys)
+    write_seeds("b", [0.9, 0.91, 0.92], scheme="Digital", keys=plain)
+
+
+def test_names_leave_defaults_out_and_a_label_may_have_them_or_not(rivals, figures, capsys):
+    report()
+    folded = "FullPower, error_feedback = true, mine.Fold"
+    assert legend(figures["accuracy-by-round"])[:3] == ["Digital", "FullPower", folded]
+    labelled(f"{folded}: Fold\nDigital, error_feedback = false, Uniform, no transforms: Bits")
+    assert legend(figures["accuracy-by-round"])[:3] == ["Bits", "FullPower", "Fold"]
+    assert not capsys.readouterr().err
+
+
+def test_rows_need_a_key_that_varies_on_its_own_and_use_the_labels_of_whole_settings(rivals, figures):
+    labelled("FullPower, error_feedback = true, mine.Lottery, mine.Fold: Ours")
+    assert not {"accuracy-by-model.transforms", "accuracy-by-model.error_feedback"} & set(figures)
+    assert legend(figures["accuracy-by-model.selection"])[3] == "Ours"
+    assert len(figures["accuracy-by-setting"].axes[0].get_yticks()) == 4
+
+
+@pytest.mark.parametrize(("label", "title"), [("Score", "Score (%)"), ("Score (per cent)", "Score (per cent)")])
+def test_a_label_keeps_the_unit_unless_it_has_a_parenthesis(figures, label, title):
+    write_run("a")
+    labelled(f"val/accuracy: {label}")
+    assert figures["accuracy-by-round"].axes[0].get_ylabel() == title
+    assert title.replace("(%)", r"(\%)").split(" ", 1)[1] in Path("out/tables/settings.tex").read_text()
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_a_table_fits_a_two_column_article_where_its_first_line_puts_it(rivals, figures):
+    report(flags=["--target_accuracy=0.6"])
+    body, kinds = "", set()
+    for path in Path("out/tables").iterdir():
+        begin, end = re.findall(r"\\(?:begin|end)\{table\*?}", path.read_text().splitlines()[0])
+        body, kinds = rf"{body}{begin}\input{{{path.as_posix()}}}{end}", kinds | {begin}
+    assert len(kinds) == 2
+    Path("a.tex").write_text(
+        rf"\documentclass[twocolumn]{{article}}\usepackage{{booktabs}}\begin{{document}}x{body}\end{{document}}"
+    )
+    done = subprocess.run(["pdflatex", "-draftmode", "-interaction=nonstopmode", "a"], capture_output=True, timeout=120)
+    assert done.returncode == 0
+    assert not re.findall(rb"Overfull \\hbox.*", done.stdout)
