@@ -1,8 +1,7 @@
 """Which settings to compare, and what their seed-by-seed differences allow one to say."""
 
 import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,8 +30,7 @@ class Finding(NamedTuple):
         return from_to(interval) if quantity.is_ratio or self.is_median else plus_minus(interval, style, is_short)
 
 
-@dataclass(frozen=True)
-class Comparison:
+class Comparison(NamedTuple):
     """Setting a against setting b, over the seeds that ended in both.
 
     Attributes:
@@ -50,8 +48,19 @@ class Comparison:
 
 
 def compare_settings(study: Study, quantities: Sequence[Quantity]) -> list[Comparison]:
-    compared = (_compare(a, b, keys, quantities) for b, a, keys in _pairs(study))
-    return [pair for pair in compared if pair.seeds]
+    """Settings that differ in one choice. Keys that only ever change together are one choice."""
+    together = partition(study.keys, lambda key: tuple(map(tuple, split(study.groups, [key]))))
+    choices = {tuple(keys): len(split(study.groups, keys)) for keys in together}
+    pairs: dict[object, Comparison] = {}
+    for first, second in itertools.combinations(study.groups, 2):
+        differing = first.keys_unlike(second, study.keys)
+        shared = tuple(key for key in differing if ABSENT not in (first.value(key), second.value(key))) or differing
+        choice = next((keys for keys in choices if set(shared) <= set(keys)), None)
+        if len(study.groups) <= _ALL_PAIRS_UP_TO_SETTINGS or (choice and choices[choice] <= _ALL_PAIRS_UP_TO_VALUES):
+            pairs[first, second] = _compare(second, first, shared, quantities)
+        elif choice and len(choice) == 1 and (first, choice) not in pairs:  # its next neighbour only
+            pairs[first, choice] = _compare(second, first, shared, quantities)
+    return [pair for pair in pairs.values() if pair.seeds]
 
 
 def race(study: Study, quantity: Quantity) -> tuple[list[Group], bool, Finding | None]:
@@ -61,25 +70,6 @@ def race(study: Study, quantity: Quantity) -> tuple[list[Group], bool, Finding |
     ranked = sorted(known, key=lambda g: g.median(quantity.column) if by_median else g.mean(quantity.column).mean)
     findings = _compare(ranked[0], ranked[1], (), [quantity]).findings if ranked[1:] else {}
     return ranked, by_median, findings.get(quantity)
-
-
-def _pairs(study: Study) -> Iterator[tuple[Group, Group, tuple[str, ...]]]:
-    """Settings that differ in one choice. Keys that only ever change together are one choice."""
-
-    def split_by(key: str) -> tuple[tuple[Group, ...], ...]:
-        return tuple(map(tuple, split(study.groups, [key])))
-
-    choices = {tuple(keys): len(split_by(keys[0])) for keys in partition(study.keys, split_by)}
-    has_neighbour = set()
-    for first, second in itertools.combinations(study.groups, 2):
-        differing = first.keys_unlike(second, study.keys)
-        shared = tuple(key for key in differing if ABSENT not in (first.value(key), second.value(key))) or differing
-        choice = next((keys for keys in choices if set(shared) <= set(keys)), None)
-        if len(study.groups) <= _ALL_PAIRS_UP_TO_SETTINGS or (choice and choices[choice] <= _ALL_PAIRS_UP_TO_VALUES):
-            yield first, second, shared
-        elif choice and len(choice) == 1 and (first, choice) not in has_neighbour:
-            has_neighbour.add((first, choice))
-            yield first, second, shared
 
 
 def _compare(a: Group, b: Group, keys: tuple[str, ...], quantities: Sequence[Quantity]) -> Comparison:
@@ -96,9 +86,8 @@ def _compare(a: Group, b: Group, keys: tuple[str, ...], quantities: Sequence[Qua
             continue
         sample = Sample.ratios(*values) if quantity.is_ratio else Sample.differences(*values)
         outcome = sample.outcome(Region(low=int(quantity.is_ratio)))
-        findings[quantity] = Finding(
-            sample.interval(), _VERDICTS[UNDECIDED if is_selected else outcome], sample.needs_median
-        )
+        verdict = _VERDICTS[UNDECIDED if is_selected else outcome]
+        findings[quantity] = Finding(sample.interval(), verdict, sample.needs_median)
         if sample.needs_median:
             caveats.append(f"{quantity.name} is a median")
         if outcome == UNDECIDED and sample.obstacle:

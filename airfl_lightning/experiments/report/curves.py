@@ -23,8 +23,8 @@ def _points(label: str, curve: pd.DataFrame, has_band: bool) -> list[Point]:
     return [Point(label, *(row if has_band else row[:2])) for row in curve.itertuples()]
 
 
-def _draw(axes: Axes, points: Sequence[Point], cost: str) -> None:
-    plots.plot_curves(points, ax=axes)
+def _draw(study: Study, axes: Axes, points: Sequence[Point], cost: str, y_title: str) -> None:
+    figures.set_titles(plots.plot_curves(points, ax=axes), study.names.title(cost), y_title)
     ends = {point.label: point.x for point in points if point.x > 0}
     if cost == ROUND:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 2.5, 5, 10]))
@@ -55,12 +55,11 @@ def against(study: Study, quantity: Quantity, cost: str, has_bands: bool) -> Ite
             label = f"#{group.number} {label}" if others else label
             drawn = _points(with_flaws(label, group), curves[group], has_bands) if group in curves else []
             points += drawn or [Point(f"{label} (no curve: {tally(group.flaws) or 'not logged'})", math.nan, math.nan)]
-        _draw(axes, points, cost)
+        running = ", running mean" if column.startswith("divergence/") else ""
+        _draw(study, axes, points, cost, study.names.title(column) + running)
         for group in others:
             label = f"the other {len(others)} settings with a mean"
             axes.plot(curves[group]["mean"], color="0.8", linewidth=0.4, zorder=0.9, label=label)
-        running = ", running mean" if column.startswith("divergence/") else ""
-        figures.set_titles(axes, study.names.title(cost), study.names.title(column) + running)
         figures.scale_result(axes.yaxis, (), *quantity.limits)
         notes = f"{caption} {seeds_text(part + others, has_bands)}"
         if cost != ROUND:
@@ -81,8 +80,7 @@ def divergences(study: Study, has_bands: bool) -> Iterator[Plot]:
             for name, curve in group.curves(list(DIVERGENCE_NAMES)).items()
             for point in _points(DIVERGENCE_NAMES[name], curve, has_bands and name == MEASURED)
         ]
-        _draw(axes, points, ROUND)
-        figures.set_titles(axes, study.names.title(ROUND), "Divergence Δ², running mean")
+        _draw(study, axes, points, ROUND, "Divergence Δ², running mean")
         means = [point.y for point in points]
         figures.scale_result(axes.yaxis, means if min(means, default=0) >= ZERO_DIVERGENCE else ())
         caption = f"Setting {group.number}. {seeds_text([group], has_bands)}"

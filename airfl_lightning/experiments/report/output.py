@@ -16,7 +16,7 @@ from airfl_lightning.experiments.report.drawing import Plot
 from airfl_lightning.experiments.report.quantities import Quantity
 from airfl_lightning.experiments.report.tables import TABLE_FILES, format_tables
 from airfl_lightning.experiments.results import labels, runs
-from airfl_lightning.experiments.results.figures import figure_files, paper_style
+from airfl_lightning.experiments.results.figures import MAX_NAMED_ROWS, figure_files, paper_style
 from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Study
 from airfl_lightning.experiments.results.tuning import Choice
@@ -76,7 +76,8 @@ def _plots(
         for cost, title in ((runs.TIME, "By time"), (runs.ENERGY, "By energy"), (runs.EPSILON, "By privacy")):
             yield title, curves.against(study, metric, cost, has_bands)
         yield "By privacy", trends.against_epsilon(study, metric)
-    yield "By setting", trends.against_key(study, trends.SETTING, quantities if len(study.keys) > 1 else [])
+    has_rows = len(study.keys) > 1 and len(study.groups) <= MAX_NAMED_ROWS
+    yield "By setting", trends.against_key(study, trends.SETTING, quantities if has_rows else [])
     for key in study.keys:
         yield f"By {study.names.key(key, key)}", trends.against_key(study, key, quantities)
     for key in study.tuned_keys:

@@ -11,7 +11,7 @@ from airfl_lightning.base.checks import suggestion
 from airfl_lightning.errors import InputError
 from airfl_lightning.experiments.results.groups import Group, Study
 from airfl_lightning.experiments.results.labels import number_text, plus_minus
-from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, EPSILON, MEASURED, TO_TARGET, TOTAL, ZERO_DIVERGENCE
+from airfl_lightning.experiments.results.runs import ACCURACY, ENDED, EPSILON, MEASURED, TO_TARGET, TOTAL
 from airfl_lightning.experiments.results.statistics import Point
 
 
@@ -44,7 +44,7 @@ class Quantity:
     def point(self, group: Group, label: str) -> Point:
         """A bar down to zero would pass every rival on a logarithmic axis, so there the seeds stand in its place."""
         point = group.point(self.column, label, None, self.scale)
-        if self.is_ratio and point.y_low <= 0 and point.y >= ZERO_DIVERGENCE:
+        if self.is_ratio and point.y_low <= 0 < point.y:
             return point._replace(y_low=math.nan, y_high=math.nan, y_seeds=group.scores(self.column))
         return point
 
@@ -87,8 +87,7 @@ def list_quantities(study: Study, columns: Sequence[str], target_accuracy: float
 
 
 def _of_column(column: str) -> Quantity:
-    if column in KNOWN:
-        return KNOWN[column]
     # Any other character goes by its code, so that two columns never share a file.
     stem = re.sub(r"[^A-Za-z0-9_/]", lambda match: f"-{ord(match[0]):x}-", column).replace("/", ".")
-    return Quantity(column, stem if "/" in column else f"own.{stem}", column, column, limits=(-math.inf, math.inf))
+    other = Quantity(column, stem if "/" in column else f"own.{stem}", column, column, limits=(-math.inf, math.inf))
+    return KNOWN.get(column, other)

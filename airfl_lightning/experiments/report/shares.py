@@ -1,25 +1,17 @@
 """Figures of shares: the divergence as a share of its bounds, the shares of its causes, and those of the clients."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import pandas as pd
 
 from airfl_lightning.experiments.report.drawing import Plot, sample, seeds_text
 from airfl_lightning.experiments.results import figures, plots
-from airfl_lightning.experiments.results.groups import Group, Study, partition
+from airfl_lightning.experiments.results.groups import Study, partition
 from airfl_lightning.experiments.results.labels import DIVERGENCE_NAMES
 from airfl_lightning.experiments.results.runs import BOUND, BOUND_PAPER, BUDGET, ZERO_DIVERGENCE
 from airfl_lightning.experiments.results.statistics import Point
 
-_NAMED_ROWS = 20
 _CLIENT_FIGURES = {"share": "client_round_shares", "energy": "client_energies_j", "epsilon": "client_epsilons"}
-
-
-def _row_names(study: Study, groups: Sequence[Group]) -> list[str]:
-    """Too many settings to name go by their numbers."""
-    if len(groups) > _NAMED_ROWS:
-        return [f"setting {group.number}" for group in groups]
-    return study.describe_each(groups, study.shown_keys)
 
 
 def shares_of_bounds(study: Study) -> Iterator[Plot]:
@@ -28,7 +20,7 @@ def shares_of_bounds(study: Study) -> Iterator[Plot]:
     figure, ((axes,),) = figures.panels()
     points = [
         Point(DIVERGENCE_NAMES[bound], name, *share, group.flaws.total())
-        for group, name in zip(groups, _row_names(study, groups), strict=True)
+        for group, name in zip(groups, study.describe_each(groups, study.shown_keys), strict=True)
         for bound in (BOUND, BOUND_PAPER)
         if (share := group.measured_over(bound))
     ]
@@ -47,9 +39,9 @@ def error_budget(study: Study) -> Iterator[Plot]:
         return
     figure, ((axes,),) = figures.panels()
     shares = 100 * parts.loc[sums.index].div(sums, axis=0)
-    plots.plot_parts(shares.assign(name=_row_names(study, list(sums.index))), "name", BUDGET, axes)
+    plots.plot_parts(shares.assign(name=study.describe_each(sums.index, study.shown_keys)), "name", BUDGET, axes)
     axes.set(xlabel="Share of Δ² (%)", xlim=(0, 100))
-    if len(sums) <= _NAMED_ROWS:
+    if len(sums) <= figures.MAX_NAMED_ROWS:
         totals = axes.secondary_yaxis("right")
         totals.set_ticks(range(len(sums)), [f"{total:.3g}" for total in sums])
         totals.set_ylabel("Sum")
@@ -74,7 +66,7 @@ def by_distance(study: Study) -> Iterator[Plot]:
         if any(point.y != 1 for point in points):  # there is nothing to see if all clients are in all rounds
             figure, ((axes,),) = figures.panels()
             for index, series in enumerate(partition(points, lambda point: point.label)):  # equal points nest
-                plots.plot_means(series, ax=axes, linestyle="", markersize=2.5 + 1.5 * index, fillstyle="none")
+                plots.plot_means(series, ax=axes, linestyle="", markersize=2.5 + 1.2 * index, fillstyle="none")
             if stem != "share" and all(point.y > 0 for point in points):
                 figures.log_if_wide(axes.yaxis, [point.y for point in points])
             figures.set_titles(axes, study.names.title("distances_m"), study.names.title(name))

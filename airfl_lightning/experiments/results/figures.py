@@ -117,9 +117,8 @@ def legend_below(figure: Figure) -> Figure:
 
 def figure_files(figure: Figure, stem: str) -> dict[str, bytes]:
     """A PDF with embedded TrueType fonts, as publishers ask, and a PNG. Equal figures give equal files."""
-    undated: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "png": {}}
     files = {}
-    for suffix, metadata in undated.items():
+    for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", None)):
         figure.savefig(content := io.BytesIO(), format=suffix, metadata=metadata)
         files[f"{stem}.{suffix}"] = content.getvalue()
     return files

@@ -66,6 +66,5 @@ def render(template: str, **names: Any) -> str:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    environment.filters |= {"latex": latex_text, "latex_numbers": latex_numbers}
+    environment.filters |= {"base64": base64.b64encode, "latex": latex_text, "latex_numbers": latex_numbers}
     return environment.get_template(template).render(**names)

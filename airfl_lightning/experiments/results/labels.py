@@ -97,7 +97,8 @@ class Names:
         for key, value in values.items():
             form = "{0} = {1}" if key not in (*_SELF_EXPLAINING, unnamed) else "no {0}" if value is None else "{1}"
             plain.append(form.format(self._short(key), value_text(value)))
-            parts.append(self.labels.get(plain[-1], form.format(self.key(key), self.value(value)) if key in said else ""))
+            part = form.format(self.key(key), self.value(value))
+            parts.append(self.labels.get(plain[-1], part if key in said else ""))
         for count in range(len(plain), 1, -1):  # a setting keeps its label when a tuned key follows its name
             short = [text for key, text in zip(values, plain[:count], strict=False) if key in said]
             if label := self.labels.get(", ".join(plain[:count])) or self.labels.get(", ".join(short)):
@@ -159,9 +160,3 @@ def from_to(interval: Interval) -> str:
     """For an interval that is not symmetric."""
     mean, low, high = (f"{end:.3g}".replace("inf", "∞") for end in interval)
     return mean + ("" if math.isnan(interval.high) else f" ({low} to {high})") if interval else "–"
-
-
-def extent(values: Iterable[float]) -> str:
-    """The least and the largest, or one number if they read the same."""
-    ordered = sorted(filter(math.isfinite, values))
-    return " to ".join(dict.fromkeys(f"{value:.3g}" for value in ordered[:1] + ordered[-1:])) or "–"

@@ -56,7 +56,7 @@ def plot_means(
     table.loc[is_named, "label"] = [f"{row.label}, {row.x}".lstrip(", ") for row in table[is_named].itertuples()]
     table["x"], lines = pd.to_numeric(table["x"], errors="coerce"), []
     for index, (look, rows) in enumerate(_series(ax, table, style)):
-        for level in rows[rows["x"].isna() & _is_drawn(rows)].itertuples():
+        for level in rows[rows["x"].isna() & rows["is_drawn"]].itertuples():
             _draw_level(ax, level, look | {"linestyle": series_style(index)["linestyle"]}, 0.01 + 0.012 * (index % 8))
         points, before = rows[rows["x"].notna()].sort_values("x"), set(ax.get_children())
         _draw_points(ax, points, look if len(points) > 1 else look | {"linestyle": ""})
@@ -115,7 +115,8 @@ def _prepare(results: Table, x: str, y: str, by: By, ax: Axes | None) -> tuple[A
     points = table.reindex(columns=list(sources.values())).set_axis(list(sources), axis=1).reset_index(drop=True)
     rows = (zip(keys, row, strict=True) for row in table[keys].to_numpy(object))
     labels = names.describe_each({key: value for key, value in row if pd.notna(value)} for row in rows)
-    return ax, points.assign(label=labels).astype({"y": float})
+    is_drawn = points["y"].notna() | (points["y_failures"] > 0)
+    return ax, points.assign(label=labels, is_drawn=is_drawn).astype({"y": float})
 
 
 def _series(ax: Axes, table: pd.DataFrame, style: Look) -> list[tuple[Look, pd.DataFrame]]:
@@ -133,10 +134,6 @@ def _name_rows(ax: Axes, values: pd.Series) -> np.ndarray:
     return places
 
 
-def _is_drawn(rows: pd.DataFrame) -> pd.Series:
-    return rows["y"].notna() | (rows["y_failures"] > 0)
-
-
 def _draw_level(ax: Axes, level: Any, look: Look, place: float) -> None:
     """Its interval is a bar near the edge, since a band would hide the other series."""
     if np.isfinite(level.y):
@@ -148,7 +145,7 @@ def _draw_level(ax: Axes, level: Any, look: Look, place: float) -> None:
 
 
 def _draw_points(ax: Axes, rows: pd.DataFrame, look: Look, is_sideways: bool = False, seed_gap: float = 0) -> None:
-    if (rows := rows[_is_drawn(rows)]).empty:
+    if (rows := rows[rows["is_drawn"]]).empty:
         return
     rows = rows.assign(mean=rows["y"].where(np.isfinite(rows["y"])), edge=1.0 * (rows["y"] > 0))
     turned = slice(None, None, -1 if is_sideways else 1)

@@ -216,8 +216,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     state, rounds = summary["status"], int(summary["rounds"])
     if state not in STATUSES:
         raise InputError(f"summary.json has the unknown status {state!r}")
-    _read_task(run, summary)
-    _read_radio(run, summary, config)
+    _read_facts(run, summary, config)
     stated = {
         name: float(math.nan if value is None else value)
         for name, value in summary.items()
@@ -242,7 +241,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     run.results, run.rounds = {name: value for name, value in stated.items() if math.isfinite(value)}, rounds
 
 
-def _read_task(run: Run, summary: dict[str, Any]) -> None:
+def _read_facts(run: Run, summary: dict[str, Any], config: dict[str, Any]) -> None:
     run.metric = str(summary.get("metric", ACCURACY))
     run.is_higher_better = summary.get("metric_goal", "maximize") == "maximize"
     run.empty_claims = dict(summary.get("empty_claims") or {})
@@ -252,8 +251,6 @@ def _read_task(run: Run, summary: dict[str, Any]) -> None:
     worst = -math.inf if run.is_higher_better else math.inf
     run.failure_score = 1 / classes if run.metric == ACCURACY and classes else worst
 
-
-def _read_radio(run: Run, summary: dict[str, Any], config: dict[str, Any]) -> None:
     lists = ("distances_m", "client_round_shares", "client_energies_j", "client_epsilons")
     run.clients = pd.DataFrame({name: summary[name] for name in lists if summary.get(name)}, dtype=float)
     callbacks = config["trainer"].get("callbacks") or []

@@ -29,14 +29,6 @@ class Region(NamedTuple):
         """An equality can be shown only up to a margin."""
         return cls(value - margin, value + margin)
 
-    def contains(self, interval: Interval) -> bool:
-        return (self.low < interval.low or math.isinf(self.low)) and (
-            interval.high < self.high or math.isinf(self.high)
-        )
-
-    def excludes(self, interval: Interval) -> bool:
-        return interval.high < self.low or self.high < interval.low
-
     def __str__(self) -> str:
         if math.isinf(self.low):
             return f"below {self.high:g}"
@@ -122,9 +114,11 @@ class Sample:
             rounding, ends = _RESOLUTION * self.magnitude, filter(math.isfinite, region)
             is_on_the_edge = any(abs(interval.mean - end) <= rounding for end in ends)
             return TIE if is_on_the_edge and not np.isnan(interval.low) else UNDECIDED
-        if region.contains(interval):
+        is_above_low = region.low < interval.low or math.isinf(region.low)
+        if is_above_low and (interval.high < region.high or math.isinf(region.high)):
             return HOLDS
-        return FAILS if region.excludes(self.widened(num_checks)) else TIE
+        widened = self.widened(num_checks)
+        return FAILS if widened.high < region.low or region.high < widened.low else TIE
 
     def widened(self, num_checks: int) -> Interval:
         return self.interval(1 - (1 - CONFIDENCE) / num_checks)

@@ -278,7 +278,7 @@ def test_users_text_stays_text(figures):
     }
     assert {*names, value} <= {cell for row in page.rows for cell in row}
     assert not [tag for tag, attributes in page.tags if tag == "script" or "onerror" in attributes]
-    for name in ("accuracy-by-round", "accuracy-by-data.dataset", "divergence-by-round-setting-1"):
+    for name in ("accuracy-by-round", "accuracy-by-setting", "divergence-by-round-setting-1"):
         figures[name].draw_without_rendering()  # raises if the dollars start a formula
     assert "nonsense" in legend(figures["accuracy-by-round"])[0]
 

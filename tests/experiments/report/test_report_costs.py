@@ -221,6 +221,6 @@ def test_clients_at_one_place_nest_and_do_not_hide_each_other(figures):
     for rho in (0.5, 0.9):
         write_run(f"a{rho}", rho=rho, facts={"distances_m": [100, 200], "client_round_shares": [0.25, 0.75]})
     report()
-    inner, outer = figures["client-share-by-distance"].axes[0].lines
+    inner, outer = figures["client-share-by-distance"].axes[0].get_legend_handles_labels()[0]
     assert inner.get_markersize() < outer.get_markersize()
     assert outer.get_fillstyle() == "none"

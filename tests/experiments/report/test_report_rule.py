@@ -71,7 +71,7 @@ def test_a_diverged_run_counts_as_a_guess_and_leaves_no_other_mean(figures):
     own = np.array([0.95 / 3, 2 * 0.95 / 3, 0.1, 0.1])
     assert has_line(figures["accuracy-by-round"], [1, 2, 3, 4], 100 * (own + 1.811 * np.arange(1, 5) / 4) / 3)
     accuracy, divergence = figures[f"accuracy-by-{RHO}"], figures[f"divergence-by-{RHO}"]
-    assert (legend(accuracy), legend(divergence)[-1]) == (
+    assert (legend(accuracy), legend(divergence)[-2]) == (
         ["seeds diverged or left out"],
         "no mean: a seed has no result",
     )
