@@ -119,7 +119,7 @@ class RoundWandbLogger(WandbLogger):
         )
         self._run = wandb.init(
             **self._identity,
-            dir=self._folder.path,
+            dir=self._folder.path.absolute(),  # W&B's helper stays in the directory where it first started
             entity=self._options.entity,
             group=self._options.group,
             tags=self._options.tags or None,
