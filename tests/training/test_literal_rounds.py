@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from baseband import simulate
+from literal import assert_same_weights
 from own_classes import FrozenAndUnused
 from support import SCHEMES, make_trainer
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -38,10 +39,6 @@ def sgd_step(network, inputs, labels):
     optimizer.zero_grad()
     F.cross_entropy(network(inputs), labels).backward()
     optimizer.step()
-
-
-def assert_same_weights(one, other):
-    torch.testing.assert_close(*(parameters_to_vector(n.parameters()) for n in (one, other)), rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
