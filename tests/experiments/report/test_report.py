@@ -347,7 +347,8 @@ def test_real_runs_become_a_self_contained_page_without_torch(tiny):
     assert all(link.startswith(("#", "data:")) or (Path("out") / link).is_file() for link in links)
     embedded = {base64.b64decode(attributes["src"].partition(",")[2]) for tag, attributes in tags if tag == "img"}
     names = {f"accuracy-by-{cost}" for cost in ("round", "time", "energy")} | {"divergence-by-round-setting-1"}
-    assert {path.stem for path in Path("out/figures").glob("[ad]*.png")} == names
+    assert {path.stem for path in Path("out/figures").glob("*.png")} == names | {"client-energy-by-distance"}
+    assert len(embedded) == 5
     assert embedded == {path.read_bytes() for path in Path("out/figures").glob("*.png")}
     pdf = Path("out/figures/accuracy-by-round.pdf").read_bytes()
     assert b"/FontFile2" in pdf
