@@ -94,7 +94,7 @@ def _run_sweep(file: Path, overrides: Sequence[str], out: Path, as_json: bool) -
     if as_json:
         print(json.dumps(record))
         return
-    labels = [study.describe(setting) for setting in study.settings]
+    labels = [study.names.describe(setting.values) for setting in study.settings]
     width, over = max(map(len, labels)), "seeds" if study.has_several_seeds else "rounds"
     notes = list(dict.fromkeys(note for setting in study.settings for note in setting.notes))
     print(f"{'':<{width}}  {f'Δ²/G² (95% over {over})':<34}  closed form")

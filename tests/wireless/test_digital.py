@@ -148,6 +148,14 @@ def test_link_gives_its_divergence_and_a_rounds_length():
         assert "--dimension" in " ".join(unsized["notes"])
 
 
+def test_link_gives_no_length_for_a_payload_that_transforms_set():
+    flags = "--config={model.transforms: [Quantize]}", "--rounds=100"
+    digital = link(*flags, "--dimension=1000", "--model.scheme=Digital")
+    assert (digital["channel_uses"], "without transforms" in " ".join(digital["notes"])) == (None, True)
+    assert link("--config={model.network: CNN}", "--rounds=1", "--dimension=1000")["channel_uses"] == 1000
+    assert link(*flags, "--model.scheme=Ideal")["notes"] == []
+
+
 def test_a_transform_that_fills_in_the_zeros_must_say_so(tiny_npz):
     class Dither(Transform):
         def encode(self, rows, context):

@@ -13,7 +13,7 @@ TRAINING_KEYS = tuple(key for key, row in KEYS.items() if not row.is_radio)
 _SECTIONS = {"config": "", "model": "model.", "data": "data."}
 # In `fit`, these decide the number of entries d.
 _SIZE_KEYS = ("model.network", "model.task", "model.frozen", "model.transforms", "data.dataset")
-_OF_THE_DEFAULT_SIZE = ("MLP", [200, 200], "Classification", "mnist5k", "mnist", "fashion_mnist")
+_USUAL_SIZE = (None, "null", "MLP", [200, 200], "Classification", "mnist5k", "mnist", "fashion_mnist")
 
 
 def refuse_training_flags(arguments: Sequence[str]) -> None:
@@ -52,9 +52,10 @@ def split_off_training(arguments: Sequence[str]) -> tuple[list[str], dict[str, A
     return kept, training
 
 
-def has_default_size(training: Mapping[str, Any]) -> bool:
-    sizing = {key: value for key, value in flatten(training).items() if is_under(key, *_SIZE_KEYS)}
-    return all(value is None or value in _OF_THE_DEFAULT_SIZE for value in sizing.values())
+def knows_size(training: Mapping[str, Any], dimension: int | None) -> bool:
+    """A dimension stands for the network, but not for transforms, which also change the bits of an entry."""
+    keys = _SIZE_KEYS if dimension is None else ("model.transforms",)
+    return all(value in _USUAL_SIZE for key, value in flatten(training).items() if is_under(key, *keys))
 
 
 def refuse_what_needs_data(settings: Mapping[str, Any], training: Mapping[str, Any], arguments: Sequence[str]) -> None:

@@ -13,12 +13,7 @@ from airfl_lightning.base.federation import Federation
 from airfl_lightning.base.keys import flatten
 from airfl_lightning.config.classes import DEFAULT_CLASSES
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
-from airfl_lightning.experiments.link.fit_settings import (
-    TRAINING_KEYS,
-    has_default_size,
-    refuse_what_needs_data,
-    split_off_training,
-)
+from airfl_lightning.experiments.link import fit_settings
 from airfl_lightning.selection import Selection, Uniform
 from airfl_lightning.selection.selector import federation_under, try_rule
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, Scheme
@@ -28,7 +23,7 @@ from airfl_lightning.wireless.uplinks import Uplink
 # The size of the network that `fit` trains by default, 784-200-200-10.
 DEFAULT_DIMENSION = 199_210
 
-_CLASSES = {key: path for key, path in DEFAULT_CLASSES.items() if key not in TRAINING_KEYS}
+_CLASSES = {key: path for key, path in DEFAULT_CLASSES.items() if key not in fit_settings.TRAINING_KEYS}
 _GROUPS = ("model", "model.channel", "model.power", "data")
 
 
@@ -89,7 +84,7 @@ def _parser() -> ArgumentParser:
 class Point:
     """One simulation, as parsed. ``settings`` holds all of its values by dotted key.
 
-    It ``knows_size`` unless a file of ``fit`` would make a message other than ``dimension`` entries long.
+    It ``knows_size`` unless a file of ``fit`` may send something other than ``dimension`` plain entries.
     """
 
     settings: dict[str, Any]
@@ -123,13 +118,13 @@ class Point:
 
 def read_point(arguments: Sequence[str]) -> Point:
     """From flags that ``normalize_arguments`` has seen."""
-    own, training = split_off_training(arguments)
+    own, training = fit_settings.split_off_training(arguments)
     with explaining(parser := _parser()):
         config = parser.parse_args([*(f"--{key}={path}" for key, path in _CLASSES.items()), *own])
         settings = flatten(as_plain_data(parser, config, (*_GROUPS, *_CLASSES)))
     ROUNDS.check_whole("rounds", settings["rounds"])
-    refuse_what_needs_data(settings, training, own)
-    knows_size = settings["dimension"] is not None or has_default_size(training)
+    fit_settings.refuse_what_needs_data(settings, training, own)
+    knows_size = fit_settings.knows_size(training, settings["dimension"])
     if settings["dimension"] is None:
         settings["dimension"] = DEFAULT_DIMENSION
     return Point(settings, config, knows_size)

@@ -88,13 +88,14 @@ def simulate(point: Point, advance: Callable[[int], object] = lambda rounds: Non
     )
     errors = BatchMeans(num_batches, len(_COLUMNS))
     xi, power = BatchMeans(num_batches, num_clients), BatchMeans(1, num_clients)
-    tail, peak_power = Tail(distinct_rounds), math.nan
+    tail, peak_power, idle_rounds = Tail(distinct_rounds), math.nan, 0
 
     for first in range(0, rounds, selector.rounds_at_once):
         positions = np.arange(first, min(first + selector.rounds_at_once, rounds))
         indices = range(first + 1, first + 1 + len(positions))
         sent = uplink.transmit(indices, [selector.choose(index, partial(np.ones, num_clients)) for index in indices])
         ledger.add_planned(sent)
+        idle_rounds += 0 if sent.clients.size else len(indices)
         batches = positions % distinct_rounds * num_batches // distinct_rounds
         columns = _errors(sent, uplink)
         errors.add(batches, np.arange(len(_COLUMNS)), columns)
@@ -112,6 +113,16 @@ def simulate(point: Point, advance: Callable[[int], object] = lambda rounds: Non
     if uplink.claims.is_exact:
         means["expected"] = 0.0
     mean_xi = xi.intervals()
+    notes = _notes(uplink, divergence, means["expected"], tail.exponent(), rounds)
+    if _seems_biased(uplink, mean_xi, ledger.rounds()):
+        notes.append(
+            "The scheme claims to be unbiased, but a client's bias lies far outside its interval. Either that client "
+            "sends too rarely to tell, or the scheme is wrong."
+        )
+    if idle_rounds:
+        notes.append(f"The rule picked no one in {idle_rounds:,} of the {rounds:,} rounds, which count as 0 in a mean.")
+    if uplink.cost and not point.knows_size:
+        notes.append("A round's length needs --dimension, since link builds no network, and a file without transforms.")
     return Result(
         divergence=divergence,
         means=means,
@@ -123,9 +134,7 @@ def simulate(point: Point, advance: Callable[[int], object] = lambda rounds: Non
         distances_m=uplink.link.distances_m,
         threshold=uplink.scheme.threshold,
         is_unbiased=uplink.claims.is_unbiased,
-        notes=_notes(uplink, divergence, means["expected"], tail.exponent(), rounds)
-        + _bias_notes(uplink, mean_xi, ledger.rounds())
-        + ["A round's length needs --dimension, since link builds no network."] * (not point.knows_size),
+        notes=notes,
     )
 
 
@@ -159,7 +168,8 @@ def _notes(uplink: Uplink, divergence: Interval, expected: float, tail_exponent:
         notes.append("The rounds outlast the recording, which is replayed. Only a longer one narrows the interval.")
     if tail_exponent < 2:  # the variance is infinite
         notes.append("Rare, deep fades carry much of the divergence, so its interval may be too narrow.")
-    if tail_exponent < 1.4:  # at 1 the mean is, and the exponent is only an estimate
+    # At 1 the mean is, and the exponent is only an estimate. A lost packet does bounded harm.
+    if tail_exponent < 1.4 and uplink.cost == "entries":
         notes.append("Its true mean may be far larger, or infinite. Raise the threshold, or add antennas.")
     if _is_far_outside(divergence, expected):
         notes.append(
@@ -169,14 +179,11 @@ def _notes(uplink: Uplink, divergence: Interval, expected: float, tail_exponent:
     return notes
 
 
-def _bias_notes(uplink: Uplink, xi: Interval, rounds_of_clients: np.ndarray) -> list[str]:
-    often_seen = Interval(*(np.asarray(each)[rounds_of_clients >= _FEW_ROUNDS] for each in xi))
-    if not (uplink.claims.is_unbiased and _is_far_outside(often_seen, 1)):
-        return []
-    return [
-        "The scheme claims to be unbiased, but a client's bias lies far outside its interval. Either that client "
-        "sends too rarely to tell, or the scheme is wrong."
-    ]
+def _seems_biased(uplink: Uplink, xi: Interval, rounds_of_clients: np.ndarray) -> bool:
+    telling = rounds_of_clients >= _FEW_ROUNDS
+    if uplink.cost == "bits" and uplink.claims.xi_variances is not None:  # a client without a loss shows no spread
+        telling &= rounds_of_clients * (xi.mean - 1) ** 2 > 6**2 * uplink.claims.xi_variances
+    return uplink.claims.is_unbiased and _is_far_outside(Interval(*(np.asarray(each)[telling] for each in xi)), 1)
 
 
 def _is_far_outside(interval: Interval, value: float) -> bool:

@@ -39,9 +39,6 @@ class Study:
         self.settings = [self._pool(runs) for runs in partition(self.runs, lambda run: repr(self._values(run[0])))]
         self.has_several_seeds = len(self.settings) < len(self.runs)
 
-    def describe(self, setting: Setting) -> str:
-        return self.names.describe(setting.values)
-
     def _values(self, point: Point) -> dict[str, Any]:
         return {key: point.settings[key] for key in self.keys if key in point.settings}
 

@@ -6,7 +6,7 @@ from link_support import SPACED, link
 from scipy.signal import lfilter
 
 from airfl_lightning.experiments.link.uncertainty import BatchMeans, Tail, count_batches
-from airfl_lightning.wireless import Precoding, TruncatedInversion
+from airfl_lightning.wireless import Digital, Precoding, TruncatedInversion
 
 
 @pytest.mark.parametrize("correlation", [0, 0.9, 0.99])
@@ -76,3 +76,31 @@ class TooQuiet(TruncatedInversion):
 def test_a_false_claim_to_be_unbiased_is_pointed_out_and_chance_is_not():
     assert "claims to be unbiased" in link(f"--model.scheme={__name__}.TooQuiet", "--rounds=2000")["notes"][-1]
     assert link("--data.num_clients=500", "--rounds=500")["notes"] == []
+
+
+def test_losses_that_are_rare_are_taken_neither_for_a_bias_nor_for_an_infinite_mean():
+    result = link("--model.scheme=Digital", "--model.scheme.outage=0.001", "--rounds=400")
+    assert max(result["mean_xi"]) == pytest.approx(1 / 0.999)  # a client without a loss, as chance has it 2 times in 3
+    assert result["notes"] == ["Rare, deep fades carry much of the divergence, so its interval may be too narrow."]
+
+
+class Uncompensated(Digital):
+    unbiased = True
+
+    def deliver(self, gains, link):
+        return super().deliver(gains, link)._replace(factors=gains > -np.log(0.9))
+
+    def xi_variances(self, link):
+        return 0.1 / 0.9
+
+
+def test_losses_that_a_scheme_does_not_make_up_for_are_pointed_out():
+    assert "claims to be unbiased" in link(f"--model.scheme={__name__}.Uncompensated", "--rounds=600")["notes"][-1]
+
+
+def test_rounds_without_a_client_are_pointed_out():
+    flags = "--model.scheme=FullPower", "--model.selection=examples.energy_budget.EnergyBudget"
+    # 0.1 J last for five rounds of 0.1 W and 199,210 µs.
+    spent, enough = link(*flags, "--rounds=20"), link(*flags, "--rounds=5")
+    assert spent["divergence"] == pytest.approx(enough["divergence"] / 4)
+    assert ["picked no one in 15 of the 20 rounds" in " ".join(each["notes"]) for each in (spent, enough)] == [1, 0]
