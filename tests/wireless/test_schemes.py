@@ -82,9 +82,8 @@ def test_a_round_has_the_same_bits_whatever_rounds_are_planned_with_it(name, set
     together = uplink.transmit(range(1, 20))
     for rounds in (range(17, 18), range(3, 8)):
         apart = uplink.transmit(rounds)
-        for field, ours, theirs in list(zip(vars(apart), vars(apart).values(), vars(together).values(), strict=True))[
-            1:
-        ]:
+        for field in vars(apart).keys() - {"rounds"}:
+            ours, theirs = getattr(apart, field), getattr(together, field)
             assert ours is None or np.array_equal(ours, theirs[rounds.start - 1 : rounds.stop - 1]), field
     plan = make_layer(name, setting).planner(GRADIENTS)(17)
     assert torch.equal(plan.weights, torch.from_numpy(together.weights[16]))
