@@ -205,6 +205,19 @@ def test_a_mistake_in_deliver_is_refused_before_round_one(deliver, cause):
         make_layer(kind())
 
 
+def test_a_rate_that_follows_the_last_round_gets_a_warning():
+    class Adaptive(OrthogonalScheme):
+        latest = None
+
+        def deliver(self, gains, link):
+            expected, self.latest = gains if self.latest is None else self.latest, gains
+            turns = link.payload_bits / np.log2(1 + link.snrs * expected)
+            return Delivery(gains >= expected, turns, turns.sum())
+
+    with pytest.warns(ResultWarning, match="Adaptive remembers earlier rounds"):
+        make_layer(Adaptive())
+
+
 def test_a_subclass_with_its_own_deliver_inherits_no_claim():
     class Uncompensated(Digital):
         def deliver(self, gains, link):

@@ -205,6 +205,16 @@ def test_a_law_may_state_its_mismatch_under_the_earlier_name():
     assert make_layer("TruncatedInversion", fading=vouching).is_unbiased
 
 
+@pytest.mark.parametrize("name", ["TruncatedInversion", "Digital"])
+def test_a_law_that_moves_on_with_every_call_is_refused_by_its_own_name(name):
+    def fade(self, round_index, clients):
+        self.calls += 1
+        return Rayleigh.fade(self, self.calls, clients)
+
+    with pytest.raises(InputError, match=r"Mine is refused.*`fade`"):
+        make_layer(name, fading=own_law(Rayleigh, calls=0, fade=fade))
+
+
 class Unfaded(Channel):
     def draw_fading(self, seed, round_index, num_clients):
         fading = super().draw_fading(seed, round_index, num_clients)

@@ -1,5 +1,6 @@
 """Schemes as users write them: right where they run, and refused by name elsewhere."""
 
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from support import docs_class
 
 from airfl_lightning import InputError, theory, wireless
 from airfl_lightning.base.federation import Federation
+from airfl_lightning.errors import ResultWarning
 from airfl_lightning.gradients.chunk import DenseGradients
 from airfl_lightning.wireless import AirComp, CombinedPrecoding, Precoding, TruncatedInversion, UniformForcing
 
@@ -138,6 +140,30 @@ def test_a_precoder_with_randomness_of_its_own_is_refused():
 
     with pytest.raises(InputError, match="two answers"):
         AirComp(scheme=Scheduled())(GRADIENTS, 1)
+
+
+def test_a_precoder_that_remembers_gets_a_warning_and_the_trial_leaves_no_trace():
+    class Outdated(wireless.FullPower):
+        latest = None
+
+        def precode(self, estimates, link):
+            known, self.latest = estimates if self.latest is None else self.latest, estimates
+            return super().precode(known, link)
+
+    with pytest.warns(ResultWarning, match="Outdated remembers earlier rounds.*resum"):
+        layer = make_layer(Outdated())
+    np.testing.assert_array_equal(layer.scheme.latest, layer.channel.draw_fading(3, 0, 5).estimates)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("store", [list, threading.Lock])
+def test_a_precoder_may_keep_what_does_not_change_its_answer_even_if_that_cannot_be_copied(store):
+    class Keeping(wireless.FullPower):
+        def precode(self, estimates, link):
+            self.kept = estimates, store()
+            return super().precode(estimates, link)
+
+    assert torch.equal(*(make_layer(kind())(GRADIENTS, 1).estimate for kind in (Keeping, wireless.FullPower)))
 
 
 def test_what_a_sampled_client_encodes_follows_its_id():
