@@ -50,6 +50,7 @@ def test_nor_on_processes_or_a_kill(tiny):
         assert totals(killed) == totals(whole) == pytest.approx(totals(scheme), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_after_its_last_checkpoint_still_says_who_took_part(tiny):
     run = fit("run", *tiny, *SAMPLED)
     whole, path = totals(run), run / "summary.json"
@@ -57,6 +58,7 @@ def test_a_run_that_is_killed_after_its_last_checkpoint_still_says_who_took_part
     assert totals(fit(run)) == whole
 
 
+@pytest.mark.slow
 def test_a_resumed_run_of_an_earlier_release_gets_the_totals_of_all_its_rounds(tiny_npz):
     shutil.copy(tiny_npz, "tiny.npz")
     run = shutil.copytree(CHECKOUT / "tests/stored/golden/267fbc0/run-sampling", "run")
