@@ -1,6 +1,7 @@
 """LEAF's JSON files (Caldas et al., arXiv:1812.01097), in which each user is a client."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Arrays, Refusal, Request
 from airfl_lightning.data.folders import files_under, split_folders
+from airfl_lightning.data.npz import layout_of
 from airfl_lightning.errors import first_line
 
 _FLAT_IMAGE = (28, 28)  # FEMNIST and FedProx's MNIST store theirs as 784 numbers
@@ -29,14 +31,24 @@ def read_leaf(request: Request) -> Arrays:
     splits = [[request.path]]
     if request.path.is_dir():
         splits = [list(filter(_is_json, files_under(folder))) for folder in split_folders(request.path, _is_json)]
+    _refuse_merged_splits([file.name for file in splits[0]])
     _check_memory([file for files in splits for file in files], request)
     (x_train, y_train, clients), *held_out = map(_read_split, splits)
     x_test, y_test, _ = held_out[0] if held_out else (None, None, None)
-    return Arrays(x_train, y_train, x_test, y_test, "grey" if x_train.ndim <= 3 else "channels_last", clients)
+    return Arrays(x_train, y_train, x_test, y_test, layout_of(x_train.shape), clients)
 
 
 def _is_json(path: Path) -> bool:
     return path.suffix.lower() == ".json" and not path.name.startswith(".")
+
+
+def _refuse_merged_splits(names: list[str]) -> None:
+    training = [name for name in names if "train" in name.lower()]
+    held_out = [name for name in names if "train" not in name.lower() and re.search("test|val", name.lower())]
+    if training and held_out:
+        raise Refusal(
+            f"{training[0]} and {held_out[0]} look like splits, but would be merged. Put them in train/ and test/"
+        )
 
 
 def _check_memory(files: list[Path], request: Request) -> None:

@@ -26,7 +26,7 @@ def read_npz(request: Request) -> Arrays:
             arrays = {key: archive[key] for key in keys}
     except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
         raise Refusal(first_line(error)) from error
-    return Arrays(**arrays, layout=_layout(arrays["x_train"].shape))
+    return Arrays(**arrays, layout=layout_of(arrays["x_train"].shape))
 
 
 def _keys_to_read(present: list[str], needs_clients: bool) -> list[str]:
@@ -50,7 +50,7 @@ def _size_and_dtype(archive: zipfile.ZipFile, key: str) -> tuple[int, np.dtype]:
     return math.prod(shape), dtype
 
 
-def _layout(shape: tuple[int, ...]) -> Layout:
+def layout_of(shape: tuple[int, ...]) -> Layout:
     if len(shape) in (1, 2, 3):
         return "grey"
     if len(shape) != 4:

@@ -47,3 +47,23 @@ def test_a_wrong_file_is_refused(damage, message):
     path.write_text(damage(path.read_text()))
     with pytest.raises(InputError, match=message):
         load_dataset("leaf", None)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 2, 3, 1)])
+def test_colour_images_may_have_their_channels_first_or_last(axes):
+    images = np.arange(12 * 3 * 5 * 6).reshape(12, 3, 5, 6)
+    for split in ("train", "test"):
+        write_leaf(f"leaf/{split}/0.json", images.transpose(axes), Y)
+    assert load_dataset("leaf", None, standardize="none").x_train.tolist() == images.tolist()
+
+
+def test_samples_with_too_many_axes_are_refused():
+    with pytest.raises(InputError, match=r"has the shape \(12, 2, 3, 4, 5\), but must be"):
+        load_dataset(write_leaf("clips.json", np.ones((12, 2, 3, 4, 5)), Y), None)
+
+
+def test_files_that_are_named_as_splits_are_not_merged():
+    for name in ("mytrain", "mytest"):
+        write_leaf(f"leaf/{name}.json", X, Y)
+    with pytest.raises(InputError, match=r"mytrain\.json and mytest\.json look like splits"):
+        load_dataset("leaf", None)
