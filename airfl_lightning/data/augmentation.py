@@ -85,7 +85,10 @@ def in_its_range(augmentation: Augmentation | nn.Module | None, data: Dataset) -
     """The augmentation as one of standardised inputs."""
     if isinstance(augmentation, Augmentation | None) or not _reads_intensities(augmentation):
         return augmentation
-    return _OnIntensities(augmentation, data)
+    statistics, (low, high) = data.standardization, data.value_range
+    are_as_stored = not statistics.mean.any() and (statistics.deviation == 1).all()
+    are_in_range = statistics.keeps_integers or (are_as_stored and 0 <= low <= high <= 1)
+    return augmentation if are_in_range else _OnIntensities(augmentation, data)
 
 
 def _reads_intensities(transform: object) -> bool:

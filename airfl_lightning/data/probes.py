@@ -33,7 +33,8 @@ def try_augmentation(sampler: RoundSampler, name: str) -> None:
             f"data.augmentation = {name} is refused: it gave two results for one seed, so a run could not be "
             "repeated or resumed. Draw with torch's global generator, as in torch.rand, and keep no state"
         )
-    if all(changed.min() == 0 and changed.max() == 1 for changed, _ in pairs) and sampler.inputs.min() < 0:
+    is_clamped = any(changed.min() == 0 and changed.max() == 1 for changed, _ in pairs)
+    if is_clamped and sampler.inputs.min() < 0 and sampler.inputs.max() > 1:
         message = f"data.augmentation = {name} seems to clamp its inputs to [0, 1], but it gets standardised ones."
         warnings.warn(f"{message} Name torchvision's transform itself.", ResultWarning, stacklevel=1)
 

@@ -107,9 +107,10 @@ def test_torchvisions_colour_transforms_see_intensities(standardize):
     np.testing.assert_allclose(batch(Compose([v2.RandomApply([v2.RandomInvert(1)], 1)])), 255 - plain, atol=1e-3)
 
 
-def test_an_own_augmentation_that_clamps_gets_a_warning():
+@pytest.mark.parametrize("chance", [1, 0.5])
+def test_an_own_augmentation_that_clamps_gets_a_warning(chance):
     with pytest.warns(ResultWarning, match=r"seems to clamp its inputs to \[0, 1\]"):
-        sampler(Applied(lambda inputs: inputs.clamp(0, 1)))
+        sampler(Applied(lambda inputs: inputs.clamp(0, 1) if torch.rand(()) < chance else inputs))
 
 
 def test_only_the_rounds_call_the_users_own_object():
@@ -142,9 +143,22 @@ def test_crops_reach_a_gpu_without_waiting(monkeypatch):
     assert copies == [{"non_blocking": True}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "warned"), [("ColorJitter", 1), ("RandomHorizontalFlip", 0)])
 def test_resuming_an_earlier_releases_run_on_clamped_images_warns(tiny, name, warned):
     run = fit("run", *tiny, f"--data.augmentation=torchvision.transforms.{name}", "--trainer.max_steps=2")
     torch.save({key: x for key, x in checkpoint(run).items() if key != "data"}, run / "checkpoints/last.ckpt")
     kept = summary(fit(run, "--trainer.max_steps=3"))["warnings"]
     assert ["trained on clamped images" in text for text in kept] == [True] * warned
+
+
+@pytest.mark.parametrize("largest", [255, 1.0])
+def test_inputs_that_torchvision_takes_as_they_are_reach_it_unchanged(largest):
+    from torchvision.transforms import ColorJitter
+
+    images = np.resize([0, largest], (8, 5, 6, 3))
+    halve = ColorJitter(brightness=(0.5, 0.5))
+    data = FederatedDataModule(save_npz(x_train=images, x_test=images), None, 2, standardize="none", augmentation=halve)
+    data.setup()
+    assert data.sampler.draw(1).take(slice(1))[0].unique().tolist() == [0, 127 if largest == 255 else 0.5]
+    assert data.sampler.augmentation is halve  # or else an earlier release's run is said to have been clamped
