@@ -80,12 +80,14 @@ def check_classes(raw: Arrays) -> None:
 
 
 def _check_marks_of_no_label(names: list[str]) -> None:
-    """One such mark beside classes that count up from 0 or 1. The labels −1, 0 and 1 are a scale."""
+    """One that stands apart from the classes. The labels −1, 0 and 1 are a scale, and so are −100, 0 and 100."""
     for mark in _MARKS_OF_NO_LABEL.intersection(names):
         others, count = set(names) - {mark}, len(names) - 1
-        if not any(others == set(map(str, range(first, first + count))) for first in (0, 1)):
+        count_up = any(others == set(map(str, range(first, first + count))) for first in (0, 1))
+        is_lone_negative = int(mark) < -1 and all(map(str.isdecimal, others)) and mark[1:] not in others
+        if not (count_up or is_lone_negative):
             continue
-        if mark == "-100":
+        if mark == "-100" and count_up:
             raise Refusal(
                 "it has the label -100, torch's ignore_index, which would become a class. Remove those samples"
             )

@@ -134,6 +134,8 @@ def test_a_mark_for_no_label_does_not_silently_become_a_class():
     for mark in (-1, 255):
         with pytest.warns(ResultWarning, match=f"The label {mark} is taken as a class"):
             load(0, 1, 2, mark)
+    with pytest.warns(ResultWarning, match="The label -100 is taken as a class"):
+        load(0, 1, 7, -100)
     with warnings.catch_warnings(action="error"):
         assert (load(-1, 0, 1).num_outputs, load(-100, 0, 1, 100).num_outputs) == (3, 4)
 
