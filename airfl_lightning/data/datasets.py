@@ -164,9 +164,10 @@ def _load_mapped(request: Request, run: DataRecord) -> Dataset:
     is_new = ~run.was_trained_on(raw.x_train, raw.y_train, raw.layout)
     if not is_new.any():
         raise Refusal("the run trained on all of its samples. Test on others")
+    which = "all but exact copies of the run's training samples. A copy that was rounded counts as new"
     warnings.warn(
         f"{request.dataset} is not the run's own data, and has no held-out split. {is_new.sum()} of its {len(is_new)} "
-        "samples are tested: all but exact copies of the run's training samples.",
+        f"samples are tested: {which if len(run.trained) else 'the run cannot tell which of them it trained on'}.",
         stacklevel=1,
     )
     x, y = raw.x_train[is_new], raw.y_train[is_new]

@@ -58,18 +58,20 @@ class DataRecord:
     def with_its_columns(self, raw: Arrays) -> Arrays:
         """The features and targets in the run's order. Further columns are left out."""
         ours, theirs = self.schema, raw.schema
-        if ours is None or theirs is None or not raw.is_tabular:
+        if ours is None or theirs is None:
+            return raw
+        targets = _positions([(name, None) for name in ours.targets], [(name, None) for name in theirs.targets])
+        if len(theirs.targets) > 1:
+            raw = replace(raw, **{key: y[:, targets] for key, y in raw.targets.items()})  # type: ignore[arg-type]
+        if not raw.is_tabular:
             return raw
         for column, values in theirs.categories.items():
             if unknown := [value for value in values if value not in ours.categories.get(column, values)]:
                 raise Refusal(f"its column {column!r} has the category {unknown[0]!r}, which the run has never seen")
         inputs = _positions(ours.inputs, theirs.inputs)
-        targets = _positions([(name, None) for name in ours.targets], [(name, None) for name in theirs.targets])
         if missing := [name for name in ours.categories if name not in theirs.categories]:
             raise Refusal(f"the run's column {missing[0]!r} is not among its data.categorical_columns")
         changes = {key: x[:, inputs] * (inputs >= 0) for key, x in raw.inputs.items()}
-        if len(theirs.targets) > 1:
-            changes |= {key: y[:, targets] for key, y in raw.targets.items()}
         return replace(raw, schema=ours, **changes)
 
     def with_its_classes(self, raw: Arrays) -> Arrays:

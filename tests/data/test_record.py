@@ -12,6 +12,7 @@ from support import checkpoint, fit, make_trainer, refusal, summary
 
 from airfl_lightning import InputError
 from airfl_lightning.data import IID, FederatedDataModule
+from airfl_lightning.data.datasets import load_dataset
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
@@ -75,6 +76,24 @@ def test_targets_are_matched_by_name():
     module, options = AirFLModule(MLP([]), task=Regression()), {"ignored_columns": "kind"}
     make_trainer().fit(module, own := data(TABLE, "own.csv", label_column=["a", "b"], **options))
     assert loss(module, data(TABLE, label_column=["b", "a"], **options)) == pytest.approx(loss(module, own))
+
+
+def test_targets_beside_an_array_are_matched_by_name(monkeypatch):
+    code = "load = lambda: [{'x': [n, n % 3], 'east': n / 9, 'north': n % 2} for n in range(20)]"
+    write_module("positions", code, monkeypatch)
+    own, turned = (
+        FederatedDataModule("positions.load", label_column=names) for names in (["east", "north"], ["north", "east"])
+    )
+    own.partition = turned.partition = IID()
+    make_trainer().fit(module := AirFLModule(MLP([]), task=Regression()), own)
+    assert loss(module, turned) == pytest.approx(loss(module, own))
+
+
+def test_a_run_without_fingerprints_does_not_claim_to_leave_copies_out():
+    run = load_dataset("mnist5k", None).record
+    digits = save_npz(x_train=np.ones((8, 28, 28)), x_test=None, y_test=None)
+    with pytest.warns(UserWarning, match="8 of its 8 samples are tested: the run cannot tell"):
+        load_dataset(digits, None, run)
 
 
 def test_an_own_trainer_does_not_resume_on_other_data(trained):
