@@ -1,5 +1,6 @@
 """What each column of a table, or each key of a row, is for."""
 
+import re
 import warnings
 from typing import NamedTuple
 
@@ -11,6 +12,10 @@ from airfl_lightning.data.arrays import Refusal, Request, Schema
 from airfl_lightning.errors import ResultWarning
 
 _USUAL_LABEL_NAMES = {"class", "labels", "outcome", "target", "y"}
+# As people, pandas, R, Spark and Hugging Face name the number of a row.
+_LIKE_AN_INDEX = re.compile(
+    r".*[a-z]I[Dd]|(?i:(row|.*[ ._-])?id|index|idx|level_\d|Unnamed: 0.*|\.\.\.1|_c0|__index_level_\d__)"
+)
 
 Coded = tuple[np.ndarray, list[str]]  # each sample's index into the names, and those names
 
@@ -59,13 +64,31 @@ def assign_columns(names: list[str], candidates: list[int], request: Request, la
     return Columns(names, features, sorted(categorical), labels, clients[0] if clients else None)
 
 
-def with_indicators(numbers: np.ndarray, categories: list[Coded], request: Request) -> np.ndarray:
-    """The features [N, F], and after them a column of 0 and 1 for each category."""
+def tabular_inputs(numbers: np.ndarray, names: list[str], categories: list[Coded], request: Request) -> np.ndarray:
+    """The named features [N, F], and after them a column of 0 and 1 for each category."""
+    _warn_of_row_numbers(numbers, names)
     if not categories:
         return numbers
     width = numbers.shape[1] + sum(len(values) for _, values in categories)
     request.check_memory((len(numbers) * width, np.float64))
     return np.hstack([numbers, *(codes[:, None] == np.arange(len(values)) for codes, values in categories)])
+
+
+def are_exact_integers(column: np.ndarray) -> bool:
+    return not (column % 1).any() and np.abs(column).max() <= 2**53
+
+
+def _warn_of_row_numbers(features: np.ndarray, names: list[str]) -> None:
+    for column, name in zip(features.T, names, strict=False):
+        counts = column[0] in (0, 1) and (np.diff(column) == 1).all()
+        is_id = _LIKE_AN_INDEX.fullmatch(name) and are_exact_integers(column) and len(np.unique(column)) == len(column)
+        if len(column) >= 10 and (counts or is_id):
+            warnings.warn(
+                f"The column {name!r} counts the rows, and is used as a feature. In a sorted table it gives the "
+                "labels away: name it in data.ignored_columns.",
+                ResultWarning,
+                stacklevel=1,
+            )
 
 
 def _default_label(names: list[str], others: list[int], label_name: str) -> int:

@@ -73,13 +73,28 @@ def _read(returned: Any, request: Request) -> Arrays:
             f"it returns {kinds}, but must return a training and a held-out torch Dataset, or one to be split"
         )
     raw = read_items(splits, request)
+    _warn_of_blank_images(raw.x_train)
     raw = raw if clients is None else replace(raw, client_train=clients)
     return _with_class_names(raw, splits) if request.has_classes else raw
 
 
+def _warn_of_blank_images(inputs: np.ndarray) -> None:
+    if inputs.ndim == 4 and len(inputs) > 1 and all((image == inputs[0]).all() for image in inputs):
+        warnings.warn(
+            "All training inputs are the same. torchvision's ImageFolder does that to drawings on a transparent "
+            "ground, unless you give it loader=PIL.Image.open.",
+            ResultWarning,
+            stacklevel=1,
+        )
+
+
 def _splits(returned: Any) -> list[Any]:
     if isinstance(returned, Mapping) and "train" in returned:  # such as Hugging Face's DatasetDict
-        return [returned[name] for name in ("train", *HELD_OUT_NAMES) if name in returned][:2]
+        names = [name for name in ("train", *HELD_OUT_NAMES) if name in returned][:2]
+        if len(names) == 1 and (others := [name for name in returned if name != "train"]):
+            message = f"The split {others[0]!r} of data.dataset is not used, and a share of 'train' is held out."
+            warnings.warn(f"{message} To be held out, it must be named 'test'.", ResultWarning, stacklevel=1)
+        return [returned[name] for name in names]
     return list(returned) if isinstance(returned, tuple | list) and len(returned) == 2 else [returned]
 
 

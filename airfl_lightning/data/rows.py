@@ -12,7 +12,7 @@ from torch.utils.data import IterableDataset
 
 from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Arrays, Layout, Refusal, Request
-from airfl_lightning.data.columns import Coded, Columns, assign_columns, with_indicators
+from airfl_lightning.data.columns import Coded, Columns, assign_columns, tabular_inputs
 from airfl_lightning.data.images import pixels_of
 from airfl_lightning.data.named import pack
 from airfl_lightning.data.texts import tokenize
@@ -27,7 +27,9 @@ def read_items(splits: list[Any], request: Request) -> Arrays:
     count, *held_out = (reader.read(*each) for each in zip(splits, ("training", "held-out"), strict=False))
     if reader.columns is _PAIR and not request.tokenizer:
         return _from_pairs(reader.values[0], reader.values[1], count, reader.holds_pixels)
-    columns, values = reader.columns, {position: np.array(each) for position, each in reader.values.items()}
+    columns = reader.columns
+    texts = columns.features if request.tokenizer else []  # in an array of text, each is as long as the longest
+    values = {at: np.array(each, object if at in texts else None) for at, each in reader.values.items()}
     reader.values.clear()
 
     categories = [_coded(values[position], columns.names[position]) for position in columns.categorical]
@@ -70,7 +72,7 @@ def _inputs(
     """One array or image as it is, or single numbers and categories side by side, as in a table."""
     if is_tabular:
         numbers = np.column_stack([np.empty((count, 0), np.int64), *features.values()])
-        return with_indicators(numbers, categories, request)
+        return tabular_inputs(numbers, list(features), categories, request)
     if len(features) > 1 or categories:
         raise Refusal(
             f"its rows have several inputs ({', '.join(features)}), and not all are single numbers. Name all but one "

@@ -1,16 +1,18 @@
 import random
 import shutil
+import tracemalloc
 import zlib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from data_files import write_images, write_module
+from data_files import write_image, write_images, write_module
 from support import airfl
 
 from airfl_lightning import InputError
 from airfl_lightning.data.datasets import load_dataset
+from airfl_lightning.data.named import pack
 from airfl_lightning.errors import ResultWarning
 
 PREAMBLE = """
@@ -168,3 +170,36 @@ def test_rows_name_their_categories_and_clients(load):
     data = load(body, categorical_columns=("band",), client_column="who")
     assert data.x_train.tolist() == [[0, 0, 1], [0.5, 1, 0], [1, 0, 1], [1.5, 1, 0]]
     assert data.clients.tolist() == [1, 1, 0, 0]
+
+
+def test_an_index_among_the_keys_of_rows_gets_a_warning(load):
+    with pytest.warns(ResultWarning, match="'Unnamed: 0' counts the rows"):
+        load("return [{'Unnamed: 0': n * n, 'a': 0.5, 'label': n // 6} for n in range(12)]")
+
+
+def test_a_split_under_another_name_is_not_silently_replaced_by_a_random_one(load):
+    with pytest.warns(ResultWarning, match="split 'dev' of data.dataset is not used"):
+        assert len(load("return dict(train=whole, dev=whole)").y_test) == 4
+
+
+def test_drawings_that_torchvision_turns_black_get_a_warning(load):
+    for index in range(6):
+        strokes = np.zeros((4, 4, 4), np.uint8)
+        strokes[index % 4, :, 3] = 255
+        write_image(f"drawings/{index % 2}/{index}.png", strokes)
+    with pytest.warns(ResultWarning, match="All training inputs are the same"):
+        load("from torchvision.datasets import ImageFolder; return ImageFolder('drawings')")
+
+
+def test_one_long_text_does_not_set_the_memory_of_all(load, monkeypatch):
+    def lengths(texts, *_):
+        return pack({"length": np.array([len(text) for text in texts[0]])})
+
+    monkeypatch.setattr("airfl_lightning.data.rows.tokenize", lengths)
+    body = "return [[{'text': 'a' * (10_000 if n == 7 else 5), 'label': n % 2} for n in range(200)]] * 2"
+    tracemalloc.start()
+    data = load(body, tokenizer="any")
+    peak_bytes = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert data.x_train[6:8, 0].tolist() == [5, 10_000]
+    assert peak_bytes < 400 * 10_000  # a quarter of what texts of one width would take

@@ -234,3 +234,16 @@ def test_categories_count_towards_the_memory_limit():
     name = write("kind,label\n" + "".join(f"k{n},{n % 2}\n" for n in range(1000)))
     with pytest.raises(InputError, match=r"needs 0\.02 GB"):
         load_dataset(name, None, categorical_columns=("kind",), max_memory_gb=0.001)
+
+
+@pytest.mark.parametrize("name", ["patient_id", "Sample ID", "PassengerId", "__index_level_0__"])
+def test_an_id_under_a_longer_name_gets_a_warning(name):
+    with pytest.warns(ResultWarning, match=f"'{name}' counts the rows") as caught:
+        read(f"{name},valid,label\n" + "".join(f"{1000 + n * n},{3 * n},{n // 6}\n" for n in range(12)))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("text", ["# a label run\n1 2 3\n4 5 6\n", "a b label run\n1 2 3 4\n5  7 8\n"])
+def test_between_spaces_a_missing_cell_does_not_shift_the_others(text):
+    with pytest.raises(InputError, match="has 3 cells for the header's 4"):
+        load_dataset(write(text), None, ignored_columns=("run",))

@@ -2,23 +2,20 @@
 
 import itertools
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from airfl_lightning.base.text import clean
 from airfl_lightning.data.arrays import Arrays, Refusal, Request
-from airfl_lightning.data.columns import Columns, assign_columns, with_indicators
+from airfl_lightning.data.columns import Columns, are_exact_integers, assign_columns, tabular_inputs
 from airfl_lightning.data.tables.names import NameReader
 from airfl_lightning.data.tables.numbers import Cell, NumberReader
 from airfl_lightning.data.tables.sheet import Row, Sheet, looks_like_a_number
 from airfl_lightning.data.texts import tokenize
-from airfl_lightning.errors import ResultWarning
 
 _CELLS_PER_BLOCK = 20_000
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*")  # as pandas writes an index that it has read as a column
-_LIKE_AN_INDEX = re.compile(r"(?i)index|idx|level_\d|(row.?)?id|\.\.\.1|_c0")
 
 
 def read_table(request: Request) -> Arrays:
@@ -57,9 +54,8 @@ def read_table(request: Request) -> Arrays:
     if request.tokenizer:
         features, fields = tokenize(list(texts.values()), columns, request)
     else:
-        _warn_of_row_numbers(numbers, numeric_names)
-        features, fields = with_indicators(numbers, categories, request), None
-        if all(_are_exact_integers(column) for column in features.T):
+        features, fields = tabular_inputs(numbers, numeric_names, categories, request), None
+        if all(map(are_exact_integers, features.T)):
             features = features.astype(np.int64)
     labels, class_names = named[columns.labels[0]] if request.has_classes else (targets, None)
     return Arrays(
@@ -85,11 +81,23 @@ def _columns_and_rows(sheet: Sheet, request: Request) -> tuple[Columns, Iterator
         )
     indices = [n for n, name in enumerate(names) if _SAVED_INDEX.fullmatch(name) or (n == 0 and not name)]
     columns = assign_columns(names, [n for n, name in enumerate(names) if name and n not in indices], request)
-    rows = _whole_rows(rows, names)
+    rows = _whole_rows(_without_gaps(rows, header) if sheet.separator == " " else rows, names)
     for position in indices:
         if position not in columns.used and names[position] not in request.ignored_columns:
             rows = _with_distinct_index(rows, position, names[position])
     return columns, rows
+
+
+def _without_gaps(rows: Iterator[Row], header: Row) -> Iterator[Row]:
+    """Between spaces an empty cell leaves no trace, and those after it would move to other columns."""
+    width = header.num_filled
+    for row in rows:
+        if row.num_filled < width:
+            raise Refusal(
+                f"row {row.line} has {row.num_filled} cells for the header's {width}, and spaces do not show which is "
+                "missing. Fill it in, or remove what is no column's name from the header"
+            )
+        yield row
 
 
 def _whole_rows(rows: Iterator[Row], names: list[str]) -> Iterator[Row]:
@@ -119,20 +127,3 @@ def _with_distinct_index(rows: Iterator[Row], position: int, name: str) -> Itera
                 )
             seen.add(int(text))
         yield row
-
-
-def _are_exact_integers(column: np.ndarray) -> bool:
-    return not (column % 1).any() and np.abs(column).max() <= 2**53
-
-
-def _warn_of_row_numbers(features: np.ndarray, names: list[str]) -> None:
-    for column, name in zip(features.T, names, strict=False):
-        counts = column[0] in (0, 1) and (np.diff(column) == 1).all()
-        is_id = _LIKE_AN_INDEX.fullmatch(name) and _are_exact_integers(column) and len(np.unique(column)) == len(column)
-        if len(column) >= 10 and (counts or is_id):
-            warnings.warn(
-                f"The column {name!r} counts the rows, and is used as a feature. In a sorted table it gives the "
-                "labels away: name it in data.ignored_columns.",
-                ResultWarning,
-                stacklevel=1,
-            )

@@ -32,6 +32,10 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    @property
+    def num_filled(self) -> int:
+        return sum(bool(cell.strip()) for cell in self.cells)
+
 
 def looks_like_a_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
@@ -84,10 +88,10 @@ class Sheet:
         first = list(itertools.islice(rows, _LINES_TO_INSPECT))
         if not first:
             raise Refusal("it is empty")
-        counts = Counter(_filled_cells(row) for row in first[len(first) // 2 :])
+        counts = Counter(row.num_filled for row in first[len(first) // 2 :])
         usual = max(counts, key=lambda filled: (counts[filled], filled))
         # A title fills fewer cells than the data do. So does a header above an index column, but only by its first.
-        header = next(n for n, row in enumerate(first) if _filled_cells(row) + (not row.cells[0].strip()) >= usual)
+        header = next(n for n, row in enumerate(first) if row.num_filled + (not row.cells[0].strip()) >= usual)
         return itertools.chain(first[header:], rows)
 
     def _filled_rows(self) -> Iterator[Row]:
@@ -126,10 +130,6 @@ def _decodes(line: bytes, encoding: str) -> bool:
 
 def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-
-
-def _filled_cells(row: Row) -> int:
-    return sum(bool(cell.strip()) for cell in row.cells)
 
 
 def _plausibility(lines: list[str], separator: str) -> tuple[int, int]:
