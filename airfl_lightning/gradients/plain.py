@@ -32,6 +32,5 @@ class PlainTraining(Engine):
                     parameter.detach().copy_(start.sub(total, alpha=learning_rate))
         for parameter, start in zip(parameters, shared, strict=True):
             parameter.detach().copy_(start)
-        return DenseGradients(clients, torch.cat([total.reshape(1, -1) for total in sums], dim=1)), losses[0].detach()[
-            None
-        ]
+        row = torch.cat([total.flatten() for total in sums])
+        return DenseGradients(clients, row[None]), losses[0].detach()[None]
