@@ -77,6 +77,7 @@ def test_torchvisions_resnet_is_fine_tuned_with_a_new_head(tiny):
     ]
 
 
+@pytest.mark.slow
 def test_a_run_starts_from_another_runs_weights_and_then_needs_the_file_no_more(tiny):
     flags = [*tiny, "--model.network=own_classes.Small", "--model.network.middle=batch_norm"]
     first = checkpoint(fit("first", *flags, "--trainer.max_steps=10"))["state_dict"]
