@@ -30,8 +30,8 @@ class _Watch(TorchFunctionMode):
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
         if isinstance(result, Tensor | tuple) and not isinstance(result, torch.Size):
             self.used.update(map(id, (*given, *(kwargs or {}).values())))
-        has_mask = any(isinstance(value, Tensor) and value.dtype == torch.bool for value in given)
-        is_masked = has_mask and (name == "__getitem__" or (name == "where" and len(args) == 1))
+        indices = given[1:] if name == "__getitem__" else args if name == "where" and len(args) == 1 else ()
+        is_masked = any(isinstance(index, Tensor) and index.dtype == torch.bool for index in indices)
         self.may_branch |= func in READS_VALUES or name in (*_SIZED_BY_VALUES, "__index__") or is_masked
         return result
 
