@@ -9,6 +9,7 @@ from torch.func import functional_call, grad_and_value, vmap
 from airfl_lightning.gradients.chunk import DenseGradients, DensePart, Part
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.local import LocalSGD
+from airfl_lightning.gradients.refusal import InexactError, describe_parameter, refusing
 from airfl_lightning.gradients.statistics import ClientStatistics
 
 
@@ -24,7 +25,8 @@ class VmapEngine(Engine):
         moments = {name: own for name, own in statistics.own.items() if own.is_floating_point()}
         counts = {name: buffer.clone() for name, buffer in statistics.shared.items() if name not in moments}
         local = self.local_sgd(learning_rate)
-        losses = local.run(partial(batches.take, clients), partial(self._differentiate, local, moments, counts))
+        with refusing(self.name, self.network):
+            losses = local.run(partial(batches.take, clients), partial(self._differentiate, local, moments, counts))
         for name, count in counts.items():
             statistics.own[name].copy_(count)
         return DenseGradients(clients, torch.cat([local.sums[name].rows() for name in self.parameters], dim=1)), losses
@@ -39,7 +41,16 @@ class VmapEngine(Engine):
             grad_and_value(self._loss), (0 if local.sums else None, 0, None, 0, 0), randomness="different"
         )
         gradients, losses = per_client(weights, moments, counts, inputs, targets)
+        if losses.requires_grad:
+            self._check_no_stray_use(losses)
         return {name: DensePart(gradient) for name, gradient in gradients.items()}, losses
+
+    def _check_no_stray_use(self, losses: Tensor) -> None:
+        """A gradient that reaches a parameter itself is missing from its stand-in's."""
+        strays = torch.autograd.grad(losses.sum(), list(self.parameters.values()), allow_unused=True)
+        for name, stray in zip(self.parameters, strays, strict=True):
+            if stray is not None:
+                raise InexactError(f"{describe_parameter(self.network, name)} is also used under another name")
 
     def _loss(
         self,
