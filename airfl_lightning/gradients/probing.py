@@ -4,7 +4,9 @@ A check runs on the object itself, which is then put back as it was. A deep copy
 the parameters' hooks, and still reach the original through any closure.
 """
 
+import copy
 import functools
+import inspect
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -36,13 +38,31 @@ def samples_to_try(network: nn.Module) -> slice:
 
 def place(task: object, device: torch.device, dtype: torch.dtype | None = None) -> None:
     """Move the layers and tensors among the attributes of a task, or of the object whose method this is."""
+    _adopt_class_attributes(getattr(task, "__self__", task))
     for holder in _reachable(task):
         if isinstance(holder, nn.Module):
             holder.to(device, dtype)
         elif isinstance(holder, dict | list):
             for key, value in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
-                if type(value) is Tensor:
-                    holder[key] = value.to(device, dtype if value.is_floating_point() else None)
+                if Tensor in map(type, _items(value)):
+                    holder[key] = _moved(value, device, dtype)
+
+
+def _items(value: Any) -> tuple:
+    return value if type(value) is tuple else (value,)
+
+
+def _moved(value: Any, device: torch.device, dtype: torch.dtype | None) -> Any:
+    if type(value) is tuple:
+        return tuple(_moved(item, device, dtype) for item in value)
+    return value.to(device, dtype if value.is_floating_point() else None) if type(value) is Tensor else value
+
+
+def _adopt_class_attributes(task: object) -> None:
+    """The task gets copies of its class's tensors and layers, because the class may serve other runs."""
+    for name, value in inspect.getmembers_static(type(task)):
+        if any(isinstance(item, Tensor | nn.Module) for item in _items(value)) and name not in vars(task):
+            vars(task)[name] = copy.deepcopy(value)
 
 
 @contextmanager

@@ -77,12 +77,7 @@ class Proof:
         prove_onednn()  # which the trials in float64 never reach
         with _trial(engine, self.batches, _CPU) as (twin, samples):
             list(ClientWork(twin, samples, range(1)))  # the engine's own checks name a cause best
-        if has_large_body(engine.network):
-            self._check_on_the_cpu(engine, min(count, 2), None, _WITH_FLIPS)
-        elif self._runs_in_float64(engine):
-            self._check_on_the_cpu(engine, count, torch.float64, _IN_FLOAT64)
-        else:
-            self._check_on_the_cpu(engine, count, None, _IN_FLOAT32)
+        self._check_on_the_cpu(engine, count)
         if self.device.type != "cpu":
             self._check_on_the_device(engine, min(count, 3))
 
@@ -102,22 +97,17 @@ class Proof:
                     "use_reentrant=False, and change gradients only through register_hook."
                 ) from error
 
-    def _runs_in_float64(self, engine: Engine) -> bool:
-        try:
+    def _check_on_the_cpu(self, engine: Engine, count: int) -> None:
+        """In float64 where that can be done, since there a real difference cannot hide in rounding."""
+        if has_large_body(engine.network):
+            count, tolerance = min(count, 2), _WITH_FLIPS
+        else:
             with _trial(engine, self.batches, _CPU, torch.float64) as (twin, samples):
-                inputs, targets = samples.take(slice(1))
-                twin.loss(twin.network(inputs[0]), targets[0])
-        except (RuntimeError, TypeError) as error:
-            if isinstance(engine, FactoredEngine):
-                raise InexactError(f"it cannot be checked in float64 ({first_line(error)})") from error
-            return False
-        return True
-
-    def _check_on_the_cpu(self, engine: Engine, count: int, dtype: torch.dtype | None, tolerance: float) -> None:
-        with _trial(engine, self.batches, _CPU, dtype) as (twin, samples):
-            if isinstance(twin, FactoredEngine) and count > 1:
-                check_independence(twin, samples, count)
-            _compare(twin, samples, count, tolerance)
+                if _runs_in_float64(twin, samples):
+                    return _check_exact(twin, samples, count, _IN_FLOAT64)
+            tolerance = _IN_FLOAT32
+        with _trial(engine, self.batches, _CPU) as (twin, samples):
+            return _check_exact(twin, samples, count, tolerance)
 
     def _check_on_the_device(self, engine: Engine, count: int) -> None:
         """Its kernels are others than the CPU's, and depend on the precision. They may fail, or lack a rule."""
@@ -135,6 +125,28 @@ def _check_no_gradient_hook(engine: Engine) -> None:
     for name, parameter in engine.parameters.items():
         if has_gradient_hook(parameter):
             raise InexactError(f"{describe_parameter(engine.network, name)} has a gradient hook")
+
+
+def _runs_in_float64(twin: Engine, samples: ClientBatches) -> bool:
+    inputs, targets = samples.take(slice(1))
+    try:
+        outputs = twin.network(inputs[0])
+        try:
+            twin.loss(outputs, targets[0])
+        except RuntimeError:  # a loss that calls `outputs.float()` needs its tensors as they were
+            place(twin.loss, _CPU, torch.float32)
+            twin.loss(outputs, targets[0])
+    except (RuntimeError, TypeError) as error:
+        if isinstance(twin, FactoredEngine):
+            raise InexactError(f"it cannot be checked in float64 ({first_line(error)})") from error
+        return False
+    return True
+
+
+def _check_exact(twin: Engine, samples: ClientBatches, count: int, tolerance: float) -> None:
+    if isinstance(twin, FactoredEngine) and count > 1:
+        check_independence(twin, samples, count)
+    _compare(twin, samples, count, tolerance)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from generated_networks import Apply, Batches, assert_exact, build, linear, select_engine
+from generated_networks import Apply, Batches, assert_exact, build, engine_rows, linear, select_engine
 from support import make_trainer
 from torch import nn
 from torch.overrides import TorchFunctionMode
@@ -113,8 +113,9 @@ def after_a_branch(function):
         lambda x, a: x + a(x).detach(),
         lambda x, a: x + torch.no_grad()(a)(x),
         after_a_branch(lambda x, a: x + checkpoint(a, x.detach(), use_reentrant=True)),
+        lambda x, a: x * (x > 0)[:, torch.arange(16)],  # as transformers builds its masks
     ],
-    ids=["unused", "detached", "no_grad", "checkpoint without an input that requires a gradient"],
+    ids=["unused", "detached", "no_grad", "checkpoint without an input that requires a gradient", "part of a mask"],
 )
 def test_a_parameter_that_no_gradient_reaches_is_named(prepare, function):
     assert "No gradient reaches 2.layers.0.weight, 2.layers.0.bias, so" in prepare(around(Apply(function, linear())))[1]
@@ -126,6 +127,7 @@ def test_a_parameter_that_no_gradient_reaches_is_named(prepare, function):
     [
         lambda x, a: a(x) if (x > 99).any() else x,
         lambda x, a: a(x) if len(x[x > 99]) else x,
+        lambda x, a: a(x) if x[:, x[0] > 99].numel() else x,
         lambda x, a: a(x) if len(torch.where(x > 99)[0]) else x,
         lambda x, a: a(x) if torch.rand(()) < 1e-6 else x,
     ],
@@ -189,8 +191,28 @@ class InADictionary(Classification):
         return F.cross_entropy(outputs, self.tables["order"][targets], self.tables["weights"][0], reduction="none")
 
 
-@pytest.mark.parametrize("task", [InALayer, InADictionary])
-@pytest.mark.parametrize(("precision", "tolerance"), [("32-true", 1e-5), ("64-true", 1e-12)])
+class InTheClass(Classification):
+    weights = (torch.tensor([1.0, 2.0, 4.0]),)
+    criterion = nn.CrossEntropyLoss(torch.ones(3), reduction="none")
+
+    def loss(self, outputs, targets):
+        weighted = F.cross_entropy(outputs, targets, self.weights[0], reduction="none")
+        return weighted + 0 * self.criterion(outputs, targets)
+
+
+class InSinglePrecision(InALayer):
+    def loss(self, outputs, targets):
+        return self.criterion(outputs.float(), targets)
+
+
+HOLDERS = [InALayer, InADictionary, InTheClass]
+
+
+@pytest.mark.parametrize(
+    ("task", "precision", "tolerance"),
+    [(task, "32-true", 1e-5) for task in (*HOLDERS, InSinglePrecision)]
+    + [(task, "64-true", 1e-12) for task in HOLDERS],
+)
 def test_a_task_that_holds_a_tensor_keeps_the_fast_path_in_any_precision(tiny_npz, task, precision, tolerance):
     network, data = around().double(), FederatedDataModule(tiny_npz, num_clients=3, batch_size=4)
     module = AirFLModule(copy.deepcopy(network), scheme=Ideal(), learning_rate=1, task=task())
@@ -203,15 +225,32 @@ def test_a_task_that_holds_a_tensor_keeps_the_fast_path_in_any_precision(tiny_np
 
 
 @pytest.mark.parametrize("hook", ["on_fit_start", "on_validation_start", "on_test_start"])
-@pytest.mark.parametrize("task", [InALayer, InADictionary])
+@pytest.mark.parametrize("task", HOLDERS)
 def test_a_task_follows_the_module_to_its_device(tiny_npz, task, hook):
     module = AirFLModule(around(), task=task())
     make_trainer(max_steps=1).fit(module, FederatedDataModule(tiny_npz, num_clients=3))
     getattr(module.to("meta"), hook)()
     outputs, labels = torch.zeros(2, 3, device="meta").double(), torch.zeros(2, device="meta").long()
-    held = module.task.criterion.weight if task is InALayer else module.task.tables["weights"][0]
+    held = module.task.tables["weights"][0] if task is InADictionary else module.task.criterion.weight
     assert held.is_meta
     assert module.task.loss(outputs, labels).is_meta
+    if task is InTheClass:  # whose own tensors serve the next run
+        assert module.task.weights[0].is_meta
+        assert {(each.device.type, each.dtype) for each in (*task.weights, task.criterion.weight)} == {
+            ("cpu", torch.float32)
+        }
+
+
+def test_a_penalty_on_the_weights_is_kept_however_small_its_gradient(monkeypatch):
+    monkeypatch.setattr("airfl_lightning.gradients.probing._LARGE_FROM_ENTRIES", 1)  # which makes the proof coarse
+    network, batches = build(lambda: linear().requires_grad_(False)), Batches(3, 4)
+
+    def loss(outputs, targets):
+        return F.cross_entropy(outputs, targets, reduction="none") + 1e-5 * network[1].weight.square().sum()
+
+    (found,) = engine_rows(select_engine("auto", network, batches, 3, loss=loss), batches, range(1))
+    loss(network(batches.inputs[0, 0]), batches.targets[0, 0]).mean().backward()
+    torch.testing.assert_close(found[:256], network[1].weight.grad.flatten(), rtol=1e-9, atol=1e-12)
 
 
 # No trace
