@@ -1,15 +1,25 @@
 """Those of torch's schedules of the learning rate that a config could not name as they are."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 from torch.optim import Optimizer, lr_scheduler
 
 from airfl_lightning.base.checks import Range, check_name
-from airfl_lightning.errors import InputError
+from airfl_lightning.errors import InputError, ResultWarning
 
 __all__ = ["ChainedScheduler", "ReduceLROnPlateau", "SequentialLR"]
+
+# The others multiply the rate that they find.
+_SET_THE_RATE = (
+    lr_scheduler.CosineAnnealingWarmRestarts,
+    lr_scheduler.CyclicLR,
+    lr_scheduler.LambdaLR,
+    lr_scheduler.OneCycleLR,
+    lr_scheduler.SequentialLR,
+)
 
 
 class ReduceLROnPlateau(lr_scheduler.ReduceLROnPlateau):
@@ -62,15 +72,15 @@ class SequentialLR(lr_scheduler.SequentialLR):
         if any(start > stop for start, stop in turns):
             raise InputError(f"its milestones {milestones} must rise from 0")
         parts = [make(optimizer) for make in schedulers]
-        if any(isinstance(part, SequentialLR | ChainedScheduler) for part in parts[1:]):
-            raise InputError("torch cannot start a chain at a milestone. Put the SequentialLR inside the other chain")
+        if any(isinstance(part, SequentialLR | ChainedScheduler) for part in parts):
+            raise InputError("torch cannot start a chain inside a SequentialLR. Give it single schedules")
         super().__init__(optimizer, parts, milestones)
         ends = [(start + _total_steps(part), stop) for part, (start, stop) in zip(parts, turns, strict=True)]
         self.total_steps = min((end for end, stop in ends if end < stop), default=math.inf)
 
 
 class ChainedScheduler(lr_scheduler.ChainedScheduler):
-    """Torch's scheduler of this name: all its schedules act in every round.
+    """Torch's scheduler of this name: in every round, each of its schedules multiplies the rate.
 
     Args:
         schedulers: Each makes its scheduler from the optimiser.
@@ -81,6 +91,13 @@ class ChainedScheduler(lr_scheduler.ChainedScheduler):
     ) -> None:
         parts = [make(optimizer) for make in schedulers]
         super().__init__(parts, optimizer)
+        if len(parts) > 1 and (names := [type(part).__name__ for part in parts if isinstance(part, _SET_THE_RATE)]):
+            warnings.warn(
+                f"{names[0]} sets the learning rate anew, so in a ChainedScheduler it undoes what the other schedules "
+                "did before. For a warm-up, list single schedules in one SequentialLR.",
+                ResultWarning,
+                stacklevel=1,
+            )
         self.total_steps = min(map(_total_steps, parts))
 
 

@@ -1,5 +1,6 @@
 """Chained schedules from a config, against the same chains in plain torch."""
 
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -7,7 +8,9 @@ import torch
 from support import assert_same_run, fit, metrics, refusal
 from torch.optim import lr_scheduler as plain
 
+from airfl_lightning.errors import ResultWarning
 from airfl_lightning.module import AirFLModule
+from airfl_lightning.schedulers import ChainedScheduler
 
 WARM_UP = "{class_path: torch.optim.lr_scheduler.LinearLR, init_args: {start_factor: 0.1, total_iters: 5}}"
 DECAY = "{class_path: CosineAnnealingLR, init_args: {T_max: 15}}"
@@ -73,9 +76,38 @@ def test_a_chain_gives_the_rates_of_plain_torch_and_resumes_exactly(tiny, name):
         (chain("SequentialLR", WARM_UP, DECAY, milestones=[5, 9]), "one more than the number of milestone"),
         (chain("SequentialLR", WARM_UP, CYCLE, milestones=[5]), "total_steps = 13 is refused"),
         (chain("SequentialLR", WARM_UP, chain("ChainedScheduler", DECAY), milestones=[5]), "cannot start a chain"),
+        (chain("SequentialLR", chain("ChainedScheduler", DECAY), DECAY, milestones=[5]), "cannot start a chain"),
         (chain("ChainedScheduler", WARM_UP, CYCLE), "total_steps = 8 is refused"),
         (chain("ChainedScheduler", WARM_UP, "ReduceLROnPlateau"), "does not support `ReduceLROnPlateau`"),
     ],
 )
 def test_a_chain_that_would_fail_or_mislead_is_refused(tiny, text, cause, capsys):
     assert cause in refusal(capsys, *tiny, f"--model.lr_scheduler={text}")
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        partial(plain.CosineAnnealingLR, T_max=15),
+        partial(plain.MultiStepLR, milestones=[3]),
+        partial(plain.PolynomialLR, total_iters=15),
+        partial(plain.CosineAnnealingWarmRestarts, T_0=15),
+        partial(plain.CyclicLR, base_lr=1, max_lr=2),
+        partial(plain.LambdaLR, lr_lambda=lambda step: 1 / (1 + step)),
+        partial(plain.OneCycleLR, max_lr=1, total_steps=15),
+        lambda optimizer: plain.SequentialLR(optimizer, warm_up_and_decay(optimizer), [5]),
+    ],
+)
+def test_a_chain_warns_exactly_if_its_rates_are_not_the_product_of_its_parts(other, recwarn):
+    def rates(make):
+        optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 1.0)
+        scheduler, found = make(optimizer), []
+        for _ in range(10):
+            found.append(optimizer.param_groups[0]["lr"])
+            optimizer.step()
+            scheduler.step()
+        return torch.tensor(found)
+
+    decay = partial(plain.ExponentialLR, gamma=0.9)
+    is_product = rates(partial(ChainedScheduler, schedulers=[decay, other])).allclose(rates(decay) * rates(other))
+    assert is_product != any(each.category is ResultWarning for each in recwarn)
