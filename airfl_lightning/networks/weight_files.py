@@ -63,29 +63,30 @@ def _dictionaries(content: Any, place: str = "") -> Iterator[tuple[str, Weights]
 
 
 def _renamed(stored: Weights, ours: Weights) -> Weights | None:
-    """Either side may have been inside a wrapper, whose prefix all its names then share. None if nothing fits."""
-    if stored.keys() <= ours.keys():  # a layer may really be called `module`
-        return stored if those_that_fit(stored, ours) else None
+    """The naming under which most of them fit, or None if nothing fits.
+
+    Either side may have been inside a wrapper, whose prefix all its names then share.
+    """
     our_names = {_unwrapped(name): name for name in ours}
-    stored = {_unwrapped(name): value for name, value in stored.items()}
-    changes = [(prefix, "") for prefix in _shared_prefixes(list(stored))]
+    unwrapped = {_unwrapped(name): value for name, value in stored.items()}
+    changes = [(prefix, "") for prefix in _shared_prefixes(list(unwrapped))]
     changes += [("", prefix) for prefix in _shared_prefixes(list(our_names))]
+    namings = [stored]  # a layer may really be called `module`
     for removed, added in [("", ""), *changes]:
-        moved = {added + name.removeprefix(removed): value for name, value in stored.items()}
-        renamed = {our_names.get(name, name): value for name, value in moved.items()}
-        if those_that_fit(renamed, ours):
-            return renamed
-    return None
+        moved = {added + name.removeprefix(removed): value for name, value in unwrapped.items()}
+        namings.append({our_names.get(name, name): value for name, value in moved.items()})
+    best = max(namings, key=lambda naming: len(those_that_fit(naming, ours)))
+    return best if those_that_fit(best, ours) else None
 
 
 def _unwrapped(name: str) -> str:
-    """Without what ``torch.compile`` and ``DataParallel`` add, which may wrap any part of a network.
+    """Without what ``torch.compile``, ``DataParallel`` and peft add, which may wrap any part of a network.
 
     >>> _unwrapped("module.body._orig_mod.0.weight")
     'body.0.weight'
     """
     *layers, tensor = name.split(".")
-    return ".".join([*(layer for layer in layers if layer not in ("_orig_mod", "module")), tensor])
+    return ".".join([*(layer for layer in layers if layer not in ("_orig_mod", "module", "base_layer")), tensor])
 
 
 def _shared_prefixes(names: list[str]) -> list[str]:

@@ -110,3 +110,11 @@ def test_safetensors_load_and_a_truncated_file_is_refused():
     Path("cut.safetensors").write_bytes(path.read_bytes()[:-9])
     with pytest.raises(InputError, match="it is damaged"):
         load_weights(fresh, "cut.safetensors")
+
+
+def test_a_layer_called_module_keeps_its_weights_when_the_file_has_more():
+    trained, fresh = (nn.ModuleDict({"module": network(), "1": nn.Linear(4, 2)}) for _ in range(2))
+    torch.save(trained.state_dict() | {"extra": torch.ones(1)}, "named.pt")
+    with pytest.warns(UserWarning, match="also has extra,"):
+        load_weights(fresh, "named.pt")
+    torch.testing.assert_close(fresh.state_dict(), trained.state_dict(), rtol=0, atol=0)
