@@ -116,5 +116,6 @@ def _add_adapters(model: Any, lora: dict[str, Any]) -> None:
         peft.inject_adapter_in_model(peft.LoraConfig(**lora), model)
     except (TypeError, ValueError) as error:
         raise InputError(f"model.network.lora is refused: {quote(error)}") from error
-    for parameter in head:
-        parameter.requires_grad_()
+    for name, parameter in model.named_parameters():
+        if parameter in head and ".original_module." not in name:  # for ``modules_to_save``, peft trains a copy
+            parameter.requires_grad_()

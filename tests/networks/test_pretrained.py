@@ -30,6 +30,7 @@ from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import Timm, Transformers
+from airfl_lightning.networks.finetuning import load_weights
 from airfl_lightning.runs.evaluate import evaluate
 from airfl_lightning.wireless import Ideal
 
@@ -161,6 +162,23 @@ def test_frozen_weights_from_a_file_are_kept_since_the_file_may_go(encoder, text
     torch.testing.assert_close(found.state_dict(), module.network.state_dict(), rtol=1e-6, atol=1e-7)
     name = "layers.0.distilbert.embeddings.word_embeddings.weight"
     assert found.get_parameter(name).equal(other.get_parameter(name).double())
+
+
+def test_adapters_start_from_the_weights_of_a_model_that_had_none(encoder):
+    tuned = Transformers(save_text_model("tuned", seed=1, hidden_dim=16)).build([24], 3).eval()
+    torch.save(tuned.state_dict(), "tuned.pt")
+    adapted, ids = Transformers(encoder, LORA).build([24], 3).eval(), torch.arange(12).view(2, 6)
+    with pytest.warns(ResultWarning, match="lora_A.*start anew"):
+        load_weights(adapted, "tuned.pt")
+    torch.testing.assert_close(adapted(ids), tuned(ids))  # a new adapter adds zero
+
+
+def test_a_head_among_pefts_modules_to_save_is_trained_once(encoder):
+    network = Transformers(encoder, LORA | {"modules_to_save": ["classifier"]}).build([24], 3)
+    network(torch.arange(12).view(2, 6)).sum().backward()
+    trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    assert all(parameter.grad is not None for parameter in trained)
+    assert sum(map(torch.numel, trained)) == 2 * 2 * (2 * 2 * 8) + 8 * 9 + 3 * 9
 
 
 @pytest.fixture(scope="module")
