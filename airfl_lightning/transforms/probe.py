@@ -85,13 +85,14 @@ class _Trial:
         draws, results = torch.Generator().manual_seed(0), {"encode": [], "decode": []}  # type: ignore[var-annotated]
 
         def call(method: str, *arguments: Any) -> Any:
-            before = copy.deepcopy(runner.shared_state)
             runner.transform = copy.deepcopy(self._pristine.transform) if method in forgetting else own
             with torch.no_grad():
                 result = getattr(runner, method)(*arguments)
             _check_storable(runner)
             if method in results:
-                _check_call(runner, method, result, before)
+                if not result.isfinite().all():
+                    raise runner.refusal(f"`{method}` gave values that are not finite, for finite ones")
+                runner.check_shared_state(f"`{method}`")
                 results[method].append(result)
             return result
 
@@ -107,17 +108,6 @@ class _Trial:
             call("decode", received.to(self._like), round_index)
             call("observe", torch.randn(self._update_size, generator=draws).to(self._like), round_index)
         return {method: torch.cat(parts) for method, parts in results.items()}
-
-
-def _check_call(runner: Runner, method: str, result: Tensor, shared_before: dict[str, Any]) -> None:
-    if not result.isfinite().all():
-        raise runner.refusal(f"`{method}` gave values that are not finite, for finite ones")
-    try:
-        torch.testing.assert_close(runner.shared_state, shared_before, rtol=0, atol=0, equal_nan=True)
-    except (AssertionError, TypeError, ValueError) as error:
-        raise runner.refusal(
-            f"`{method}` changes context.shared_state, and only `observe` may. Read it with `get` and a default"
-        ) from error
 
 
 def _check_storable(runner: Runner) -> None:

@@ -1,5 +1,6 @@
 """Running a transform safely, whoever wrote it."""
 
+import copy
 import math
 import numbers
 from dataclasses import dataclass, field, replace
@@ -43,6 +44,7 @@ class Runner:
         if not isinstance(self.output_size, numbers.Integral) or self.output_size < 1:
             raise self.refusal(f"`output_size` gave {self.output_size!r}, and must give a whole number from 1")
         self.state_entries = sum(tensor.numel() for tensor in self._initial_state(0).values())
+        self._shared_before: dict[str, Any] | None = None  # as the first call since the last check found it
 
     def context(self, round_index: int, clients: np.ndarray = _SERVER, like: Tensor | None = None) -> Context:
         state = {}
@@ -61,6 +63,7 @@ class Runner:
         return self._apply("decode", rows, round_index, clients)
 
     def observe(self, update: Tensor, round_index: int) -> None:
+        self.check_shared_state("`encode` or `decode`")
         if type(self.transform).observe is not Transform.observe:
             with seeded_globals(self._seed(Purpose.OBSERVING, round_index), update.device):
                 self._call("observe", update.clone(), self.context(round_index))
@@ -76,10 +79,24 @@ class Runner:
             raise self.refusal(f"`payload` gave {changed}, and must give a Payload of finite numbers and some bits")
         return changed
 
+    def check_shared_state(self, suspect: str) -> None:
+        """A change since the last check would pass the radio by, and would not reach the other processes."""
+        before, self._shared_before = self._shared_before, None
+        if before is None or not (before or self.shared_state):
+            return
+        try:
+            torch.testing.assert_close(self.shared_state, before, rtol=0, atol=0, equal_nan=True)
+        except (AssertionError, TypeError, ValueError) as error:
+            raise self.refusal(
+                f"{suspect} changes context.shared_state, and only `observe` may. Read it with `get` and a default"
+            ) from error
+
     def refusal(self, reason: str) -> InputError:
         return InputError(f"{self.label} is refused: {reason}")
 
     def _apply(self, method: str, rows: Tensor, round_index: int, clients: np.ndarray) -> Tensor:
+        if self._shared_before is None:
+            self._shared_before = copy.deepcopy(self.shared_state)
         if method not in self.one_by_one:
             context = self.context(round_index, clients, rows)
             with seeded_globals(0, rows.device):

@@ -92,6 +92,20 @@ def test_one_that_the_probe_cannot_find_still_does_not_depend_on_the_chunks(tiny
     assert_same_weights(one.network, other.network)
 
 
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_client_that_writes_to_the_shared_state_after_the_trial_rounds_is_refused(tiny_npz, in_place):
+    def encode(self, rows, context):
+        if context.round_index == 4 and in_place:
+            context.shared_state["sum"] += rows[0]
+        elif context.round_index == 4:
+            context.shared_state["sum"] = rows[0]
+        return rows
+
+    late = mine(encode=encode, observe=lambda _, update, context: context.shared_state.update(sum=update))
+    with pytest.raises(InputError, match=r"Mine is refused: `encode` or `decode` changes context\.shared_state"):
+        train(tiny_npz, transforms=[late])
+
+
 def test_a_symbol_bound_that_the_gradients_exceed_is_refused(tiny_npz):
     with pytest.raises(InputError, match=r"OnlyStatesABound is refused: its symbols spend"):
         train(tiny_npz, scheme=own_transforms.OnlyStatesABound(0.01))
