@@ -30,3 +30,10 @@ class FirstSubchannel(Selection):
 class ReadsEnergyLate(Selection):
     def choose(self, view):
         return Cohort([view.energy_j.argmin() if view.round_index > 12 else 0])
+
+
+class Rests(Selection):
+    """Nobody sends in the odd rounds."""
+
+    def choose(self, view):
+        return Cohort([] if view.round_index % 2 else [0, 1])

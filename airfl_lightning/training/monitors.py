@@ -1,5 +1,6 @@
 """The columns that ``EarlyStopping``, ``ModelCheckpoint`` or a scheduler watch."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 
@@ -14,6 +15,7 @@ from airfl_lightning.errors import InputError
 from airfl_lightning.training.trainer_rules import log_interval
 
 _KNOWN_PACKAGES = ("airfl_lightning", "pytorch_lightning", "lightning_fabric", "torch", "builtins")
+_OF_THE_COHORT = ("train/loss", "aircomp/peak_power", "aircomp/mean_power")
 
 
 class Monitors:
@@ -43,6 +45,8 @@ class Monitors:
         self.watched = {str(c.monitor) for c in watchers} | self._required.keys()
 
         for watcher in watchers:
+            if isinstance(watcher, EarlyStopping) and watcher.monitor in _OF_THE_COHORT:
+                watcher.check_finite = False  # NaN is an empty cohort here: the module ends a run that diverges
             if not isinstance(trainer.val_check_interval, int) and not triggers(watcher).get("every_n_train_steps"):
                 warnings.warn(
                     f"{type(watcher).__name__} acts after each validation, and there is only one, at the end. "
@@ -63,6 +67,8 @@ class Monitors:
         return round_index == trainer.max_steps or any(round_index % interval == 0 for interval in self._intervals)
 
     def publish(self, trainer: pl.Trainer, metrics: Mapping[str, Tensor | float | None]) -> None:
+        if metrics.get("train/loss", 0) is None:  # nobody took part, and no watcher takes NaN for an improvement
+            metrics = {**metrics, **dict.fromkeys(_OF_THE_COHORT, math.nan)}
         for name in self.watched:
             if (value := metrics.get(name)) is not None:
                 trainer.callback_metrics[name] = torch.as_tensor(value).detach().clone()

@@ -9,16 +9,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from link_support import SPACED, link
 from literal import assert_same_weights, step, train, update_of
-from own_rules import Fickle, FirstSubchannel, Fixed
+from own_rules import Fickle, FirstSubchannel, Fixed, Rests
 from packets import send
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from radio_settings import LAWS, assert_mean, federation, make_layer
-from support import CHECKOUT, SCHEMES, fit, metrics, refusal, summary
+from support import CHECKOUT, SCHEMES, assert_same_run, fit, make_trainer, metrics, refusal, summary
 
 from airfl_lightning import InputError, wireless
 from airfl_lightning.base.federation import Federation
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.gradients.chunk import DenseGradients
+from airfl_lightning.module import AirFLModule
+from airfl_lightning.networks import MLP
 from airfl_lightning.selection import BestChannel, Cohort, NormProportional, RoundRobin, Selection, Uniform
 from airfl_lightning.selection.selector import Selector, federation_under, try_rule
 from airfl_lightning.wireless import Digital, UniformForcing
@@ -223,6 +226,23 @@ def test_an_empty_cohort_is_a_round_without_an_update(tiny_npz, scheme):
     module, _, start = train(tiny_npz, selection=Fixed(), scheme=getattr(wireless, scheme)(), optimizer=decaying)
     assert_same_weights(module.network, start)
     assert (module.global_step, module.ledger.channel_uses, module.reception.has_update) == (5, 0, False)
+
+
+@pytest.mark.parametrize("column", ["train/loss", "aircomp/mean_power"])
+def test_a_round_without_clients_is_no_improvement_for_what_watches_their_columns(tiny_npz, column):
+    stopping, best = EarlyStopping(column, min_delta=1e9, patience=2), ModelCheckpoint("best", monitor=column)
+    trainer = make_trainer(max_steps=9, val_check_interval=1, enable_checkpointing=True, callbacks=[stopping, best])
+    trainer.fit(AirFLModule(MLP([3]), selection=Rests()), FederatedDataModule(tiny_npz))
+    assert trainer.global_step == 4  # round 2 is the first with a value, and 3 and 4 do not beat it
+    assert best.best_model_path.endswith(("step=2.ckpt", "step=4.ckpt"))
+
+
+@pytest.mark.slow
+def test_a_schedule_that_watches_the_loss_resumes_at_a_round_without_clients(tiny):
+    flags = [*tiny, "--model.selection=own_rules.Rests", "--trainer.val_check_interval=1", "--trainer.max_steps=6"]
+    flags += [f"--model.lr_scheduler{each}" for each in ("=ReduceLROnPlateau", ".monitor=train/loss", ".patience=0")]
+    fit("staged", *flags, "--trainer.max_steps=2")
+    assert_same_run(fit("staged", *flags), fit("whole", *flags))
 
 
 def test_the_example_keeps_each_client_within_its_budget(tiny):
