@@ -4,7 +4,7 @@ import torch
 
 from airfl_lightning.cli.main import main
 from airfl_lightning.transforms import Transform
-from airfl_lightning.wireless import TruncatedInversion
+from airfl_lightning.wireless import Precoding, TruncatedInversion
 
 
 class Momentum(Transform):
@@ -17,6 +17,26 @@ class Momentum(Transform):
         context.state["rounds"] += 1
         context.state["mean"].mul_(0.5).add_(rows)
         return context.state["mean"] / context.state["rounds"][:, None] + 1e-3 * torch.rand_like(rows)
+
+
+class PassesItsScaleLater(Transform):
+    def encode(self, rows, context):
+        self.scale = rows.abs().mean()
+        return rows
+
+    def decode(self, rows, context):
+        return rows.sign() * self.scale if context.round_index > 3 else rows
+
+
+class PassesScalesByItsClass(Transform):
+    scales = {0: 1.0}  # noqa: RUF012
+
+    def encode(self, rows, context):
+        self.scales.update(zip(context.clients.tolist(), rows.abs().mean(1).tolist(), strict=True))
+        return rows
+
+    def decode(self, rows, context):
+        return rows.sign() * max(self.scales.values())
 
 
 class Remembering(TruncatedInversion):
@@ -78,6 +98,33 @@ class OnlyStatesABound(TruncatedInversion):
 
     def symbol_bound(self, link):
         return self.bound
+
+
+class Halves(OnlyStatesABound):
+    def encode(self, gradients):
+        return gradients / 2
+
+
+class LengthensSparseRows(TruncatedInversion):
+    def encode(self, gradients):
+        return gradients.sign() * gradients.abs().amax(1, keepdim=True) * 2 / gradients.count_nonzero(1)[:, None]
+
+
+class LengthensShortRows(TruncatedInversion):
+    def encode(self, gradients):
+        return gradients * torch.where(gradients.norm(dim=1, keepdim=True) < 9, 100, 1)
+
+
+class SteersItsPower(TruncatedInversion):
+    largest = 1.0
+
+    def encode(self, gradients):
+        self.largest = min(1.0, float(gradients.abs().max()))
+        return gradients
+
+    def precode(self, estimates, link):
+        beta, scale = super().precode(estimates, link)
+        return Precoding(beta * self.largest, scale / self.largest)
 
 
 class Shortens(TruncatedInversion):

@@ -8,13 +8,11 @@ import pytorch_lightning as pl
 import torch
 
 from airfl_lightning.base.checks import Range
+from airfl_lightning.callbacks.leaks import leak_from_the_start, leak_in_a_round
 from airfl_lightning.callbacks.totals import TotalsMonitor
 from airfl_lightning.theory.privacy import gaussian_epsilon
-from airfl_lightning.wireless import Channel
-from airfl_lightning.wireless.schemes.rules import SYMBOL_ROUNDING
 
 _COLUMN = "privacy/epsilon"
-_FREE_OF_TRAINING_DATA = ("val/", "privacy/", "round", "step", "aircomp/channel_uses", "aircomp/time_s")
 
 
 class PrivacyMonitor(TotalsMonitor):
@@ -33,7 +31,7 @@ class PrivacyMonitor(TotalsMonitor):
     def __init__(self, delta: float = 1e-5) -> None:
         self.delta = Range(1e-30, 0.5).check("PrivacyMonitor.delta", delta)
         self._squared_mus, self._rounds = np.zeros(0), 0
-        self._leak: str | None = None
+        self._leak: str | None = "no round has been counted"
 
     @property
     def empty_claims(self) -> dict[str, str]:
@@ -44,13 +42,13 @@ class PrivacyMonitor(TotalsMonitor):
             self._squared_mus, self._rounds, self._leak = np.zeros(pl_module.aircomp.link.num_clients), 0, None
         if self._rounds != trainer.global_step or (trainer.global_step == 0 and hasattr(pl_module, "reception")):
             self._leak = "the network has been through rounds that were not counted"
-        self._leak = self._leak or _leak_from_the_start(pl_module)
+        self._leak = self._leak or leak_from_the_start(trainer, pl_module)
         if self._leak and trainer.is_global_zero:
             warnings.warn(f"{self.empty_claims[_COLUMN]} {_COLUMN} stays empty.", stacklevel=1)
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *args: Any) -> None:
         reception, self._rounds = pl_module.reception, self._rounds + 1
-        self._leak = self._leak or _leak_in_a_round(pl_module)
+        self._leak = self._leak or leak_in_a_round(pl_module)
         if not self._leak and len(reception.clients):
             self._squared_mus[reception.clients] += 8 * reception.peak_snrs
         if pl_module.is_logged_round:
@@ -70,38 +68,3 @@ class PrivacyMonitor(TotalsMonitor):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._squared_mus = state_dict["squared_mus"].cpu().numpy().copy()
         self._rounds, self._leak = state_dict["rounds"], state_dict["leak"]
-
-
-def _leak_from_the_start(module: Any) -> str | None:
-    """What reaches the server besides a bounded signal in Gaussian noise, if anything does."""
-    air = module.aircomp
-    name, coding = type(air.scheme).__name__, air.coding
-    has_own_symbols = air.needs_rows and air.scheme.symbol_bound(air.link) is not None
-    watched = [column for column in module.watched_columns if not column.startswith(_FREE_OF_TRAINING_DATA)]
-    leaks = {
-        f"under {name}, the server gets the updates without noise": air.uplink.cost != "entries",
-        "the server learns each round's largest norm G, so fix model.power.gradient_bound": (
-            air.power.gradient_bound is None and not has_own_symbols
-        ),
-        "the running statistics of the network reach the server without noise": any(
-            layer.training and getattr(layer, "track_running_stats", False) for layer in module.network.modules()
-        ),
-        "model.selection reads the clients' norms": air.uplink.federation.rule_reads("norms"),
-        f"under {name}, a client's data can reach another's signal, or pass the radio by": bool(
-            coding and coding.needs_all_clients
-        ),
-        "the channel has its own noise, which need not be Gaussian": (
-            type(air.channel).draw_unit_noise is not Channel.draw_unit_noise
-        ),
-        f"the run is steered by {', '.join(sorted(watched))}, which comes from the clients' data": bool(watched),
-    }
-    return next((reason for reason, applies in leaks.items() if applies), None)
-
-
-def _leak_in_a_round(module: Any) -> str | None:
-    if module.selector.has_read_energy:
-        return "model.selection reads the clients' energy, which follows their updates"
-    overshoot = module.reception.largest_signal
-    if overshoot is not None and overshoot > 1 + SYMBOL_ROUNDING:
-        return "the scheme sends a longer signal than its `symbol_bound`, or than G"
-    return None

@@ -4,11 +4,13 @@ import math
 
 import mpmath
 import numpy as np
+import own_transforms
 import pytest
 from baseband import constants, transceiver
 from dp_accounting import GaussianDpEvent, pld
 from dp_accounting.gaussian_mechanism import get_epsilon_gaussian
 from literal import train
+from pytorch_lightning.callbacks import EarlyStopping, LambdaCallback
 from radio_settings import EVEN_DISTANCES_M, assert_mean
 from scipy.special import exp1
 from support import (
@@ -21,15 +23,17 @@ from support import (
     metrics,
     summary,
 )
+from torch import nn
 
-from airfl_lightning import wireless
-from airfl_lightning.callbacks import PrivacyMonitor
-from airfl_lightning.data import FederatedDataModule
+from airfl_lightning import InputError, wireless
+from airfl_lightning.callbacks import ErrorBudgetMonitor, PrivacyMonitor
+from airfl_lightning.data import FederatedDataModule, Natural
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.theory.privacy import gaussian_epsilon
-from airfl_lightning.transforms import RandomK
+from airfl_lightning.transforms import Quantize, RandomK
 from airfl_lightning.wireless import AirComp, Channel, PowerBudget, TruncatedInversion
+from examples.age_mask import AgeMask
 
 pytestmark = pytest.mark.filterwarnings("ignore:There is no guarantee")
 MONITOR, BOUND = "--trainer.callbacks+=PrivacyMonitor", "--model.power.gradient_bound=0.5"
@@ -134,6 +138,72 @@ def test_without_a_guarantee_the_column_is_empty_and_the_summary_says_why(tiny, 
     assert not any(row.get("privacy/epsilon") for row in metrics(run))
     assert (summary(run)["privacy/epsilon"], summary(run)["client_epsilons"]) == (None, None)
     assert cause in summary(run)["empty_claims"]["privacy/epsilon"]
+
+
+def reason_of(tiny_npz, bound=1.0, callbacks=(), **options):
+    monitor, power = PrivacyMonitor(), PowerBudget(gradient_bound=bound)
+    module = train(tiny_npz, 1, callbacks=[monitor, *callbacks], power=power, **options)[0]
+    assert (monitor.results(module)["privacy/epsilon"] is None) == bool(monitor.empty_claims)
+    return monitor.empty_claims.get("privacy/epsilon", "")
+
+
+@pytest.mark.parametrize(
+    ("bound", "scheme"),
+    [
+        (100, own_transforms.Amplifies()),
+        (100, own_transforms.LengthensSparseRows()),
+        (100, own_transforms.OnlyStatesABound(20)),
+        (None, own_transforms.Halves(20)),
+    ],
+)
+def test_a_bound_that_only_other_data_would_exceed_is_no_guarantee(tiny_npz, bound, scheme):
+    assert "a longer signal" in reason_of(tiny_npz, bound, scheme=scheme)
+
+
+def test_nor_is_one_that_only_the_runs_own_updates_exceed(tiny_npz):
+    assert "a longer signal" in reason_of(tiny_npz, 10, scheme=own_transforms.LengthensShortRows(1e-8))
+
+
+@pytest.mark.parametrize("name", ["SteersItsPower", "PassesItsScaleLater", "PassesScalesByItsClass"])
+def test_what_encode_keeps_of_an_update_can_pass_the_radio_by(tiny_npz, name):
+    own = getattr(own_transforms, name)()
+    options = {"scheme": own} if isinstance(own, wireless.Scheme) else {"transforms": [own]}
+    assert f"{name} keeps" in reason_of(tiny_npz, **options)
+
+
+def test_a_cache_a_clients_own_state_and_a_true_bound_keep_the_guarantee(tiny_npz):
+    transforms = [AgeMask(0.5), own_transforms.Momentum(), Quantize()]
+    assert not reason_of(tiny_npz, scheme=own_transforms.KeepsACache(), transforms=transforms, error_feedback=True)
+    assert not reason_of(tiny_npz, 40, scheme=own_transforms.Halves(20))
+
+
+def test_a_column_is_not_free_of_data_because_its_name_starts_like_one_that_is(tiny_npz):
+    own = LambdaCallback(on_train_batch_end=lambda _, module, *__: module.record({"round_loss": module.loss}))
+    assert "steered by round_loss" in reason_of(tiny_npz, callbacks=[own, EarlyStopping("round_loss")])
+    assert not reason_of(tiny_npz, callbacks=[EarlyStopping("round"), EarlyStopping("val/loss")])
+
+
+@pytest.mark.parametrize(
+    ("max_norm", "watched", "cause"), [(None, "round", ""), (None, "val/loss", "val/loss"), (100, "round", "max_norm")]
+)
+def test_held_out_rows_of_named_clients_and_renormalised_embeddings_are_their_data(max_norm, watched, cause):
+    np.savez("ids.npz", x_train=np.arange(60)[:, None] % 7, y_train=np.arange(60) % 3, client_train=np.arange(60) % 5)
+    network = nn.Sequential(nn.Embedding(7, 3, max_norm=max_norm), nn.Flatten())
+    make_trainer(callbacks=[monitor := PrivacyMonitor(), EarlyStopping(watched)], val_check_interval=2).fit(
+        AirFLModule(network, power=PowerBudget(gradient_bound=1)),
+        FederatedDataModule("ids.npz", standardize="none", partition=Natural()),
+    )
+    assert [cause in reason for reason in monitor.empty_claims.values()] == [True] * bool(cause)
+
+
+def test_a_run_that_fails_before_the_monitor_starts_shows_its_own_error(tiny, monkeypatch, capsys):
+    def refuse(*_):
+        raise InputError("the first error")
+
+    monkeypatch.setattr(ErrorBudgetMonitor, "on_train_start", refuse)
+    run = fit("run", *tiny, "--trainer.callbacks+=ErrorBudgetMonitor", MONITOR, BOUND, status=2)
+    assert "the first error" in capsys.readouterr().err
+    assert (summary(run)["status"], summary(run)["privacy/epsilon"]) == ("failed", None)
 
 
 def test_a_guarantee_that_ends_in_mid_run_leaves_none_also_after_resuming(tiny):
