@@ -206,6 +206,7 @@ def test_a_run_that_fails_before_the_monitor_starts_shows_its_own_error(tiny, mo
     assert (summary(run)["status"], summary(run)["privacy/epsilon"]) == ("failed", None)
 
 
+@pytest.mark.slow
 def test_a_guarantee_that_ends_in_mid_run_leaves_none_also_after_resuming(tiny):
     fit("run", *tiny, MONITOR, BOUND, "--model.selection=own_rules.ReadsEnergyLate", "--trainer.max_steps=14")
     run = fit("run", "--trainer.max_steps=16")

@@ -192,6 +192,7 @@ def test_theorem_1_as_printed_needs_all_clients():
     assert "bound_paper" in selector_for(Fixed([1]), "TruncatedInversion", Federation.equal(5))[1].empty_claims
 
 
+@pytest.mark.slow
 def test_theorem_2_needs_uniform_draws_and_a_rule_without_a_choice_says_so(tiny):
     flags = [*tiny, "--model.selection=RoundRobin", "--trainer.callbacks+=ConvergenceMonitor"]
     some = summary(fit("some", *flags, "--data.clients_per_round=3"))
@@ -245,6 +246,7 @@ def test_a_schedule_that_watches_the_loss_resumes_at_a_round_without_clients(tin
     assert_same_run(fit("staged", *flags), fit("whole", *flags))
 
 
+@pytest.mark.slow
 def test_the_example_keeps_each_client_within_its_budget(tiny):
     lines = (CHECKOUT / "examples/energy_budget.py").read_text().splitlines()
     assert len(lines) < 40

@@ -222,6 +222,7 @@ def test_error_feedback_that_does_nothing_or_harm_is_warned_of(tiny_npz):
             train(tiny_npz, 1, transforms=transforms, error_feedback=True, scheme=wireless.Digital())
 
 
+@pytest.mark.slow
 def test_theorem_2_has_no_bound_under_a_transform(tiny):
     run = fit("run", *tiny, "--model.transforms+=RandomK", "--trainer.callbacks+=ConvergenceMonitor")
     assert "clients transform their gradients" in summary(run)["empty_claims"]["convergence/bound"]

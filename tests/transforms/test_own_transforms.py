@@ -221,6 +221,7 @@ def test_it_is_refused_on_several_processes(tiny):
 
 
 @pytest.mark.parametrize(("name", "status"), [("Remembering", 2), ("SmoothsAtTheServer", 2), ("FlipsFirstRows", 0)])
+@pytest.mark.slow
 def test_only_one_that_remembers_cannot_resume(tiny, name, status, capsys):
     fit("run", *tiny, f"--model.scheme=own_transforms.{name}", "--trainer.max_steps=2")
     assert main(["fit", "--run_dir=run", "--trainer.max_steps=4"]) == status
