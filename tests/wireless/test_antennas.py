@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +9,9 @@ from radio_settings import EVEN_DISTANCES_M, GRADIENTS, make_layer
 from support import docs_class
 
 from airfl_lightning import InputError
+from airfl_lightning.base.federation import Federation
+from airfl_lightning.selection import BestChannel, RoundRobin
+from airfl_lightning.selection.selector import federation_under
 from airfl_lightning.wireless import AirComp, BlindCombining, Channel, Combiner, Rician, UniformForcing
 
 
@@ -60,6 +66,17 @@ def test_blind_combining_logs_the_formula_of_the_docs():
 def test_256_antennas_equal_the_literal_simulation(scheme):
     layer = make_layer(scheme, "subchannels", antennas=256)
     np.testing.assert_allclose(layer(GRADIENTS, 1).estimate, simulate(layer, GRADIENTS, 1)[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("antennas", "threshold", "rule", "warns"),
+    [(1, 0, RoundRobin, True), (2, 0, RoundRobin, False), (1, 0.1, RoundRobin, False), (1, 0, BestChannel, False)],
+)
+def test_inverting_every_fade_of_one_antenna_gets_a_warning(antennas, threshold, rule, warns):
+    federation = federation_under(rule(), replace(Federation.equal(10), clients_per_round=5))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        AirComp(Channel(antennas=antennas), scheme=UniformForcing(threshold=threshold)).prepare(10, 50, federation)
+    assert ["mean divergence is infinite" in str(each.message) for each in caught] == [True] * warns
 
 
 def test_a_round_without_a_sender_makes_no_update():

@@ -1,10 +1,12 @@
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
 from airfl_lightning.base.checks import THRESHOLD, check_name
-from airfl_lightning.errors import InputError
+from airfl_lightning.errors import InputError, ResultWarning
+from airfl_lightning.theory.gains import RayleighGains
 from airfl_lightning.wireless.combiners import Combiner, CSIAware, MaxMin
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.schemes.base import (
@@ -58,6 +60,13 @@ class UniformForcing(Scheme):
             )
         check_senders(self.threshold, probabilities)
         self._probabilities = np.full((link.num_clients, 1), probabilities[:, None])
+        if not self.threshold and _meets_deep_fades(link):
+            warnings.warn(
+                "UniformForcing inverts even the deepest fade of one antenna. On Rayleigh fading its mean divergence "
+                "is infinite, so a few rounds decide a run's mean. Set model.scheme.threshold, or add antennas.",
+                ResultWarning,
+                stacklevel=1,
+            )
 
     def precode(self, estimates: np.ndarray, link: Link) -> AnyPrecoding:
         return UniformForcing.precode_rounds(self, [estimates], [link])[0]
@@ -101,3 +110,8 @@ class UniformForcing(Scheme):
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"model.scheme.combiner = {type(self._solver).__name__} is refused: {reason}")
+
+
+def _meets_deep_fades(link: Link) -> bool:
+    may_avoid_them = link.federation is not None and link.federation.rule_reads("estimates")
+    return link.antennas == 1 and isinstance(link.law, RayleighGains) and not may_avoid_them
