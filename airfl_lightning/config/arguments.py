@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from airfl_lightning.base.keys import row_of
-from airfl_lightning.config.files import parse_yaml, read_yaml, whole_number
+from airfl_lightning.config.files import Dumper, parse_yaml, read_yaml, whole_number
 from airfl_lightning.errors import InputError
 
 _SWITCHES = ("-h", "--help", "--print_config")
@@ -20,7 +20,8 @@ def as_text(value: Any) -> str:
     """A flag's value that the parser reads back as ``value``."""
     if isinstance(value, str):
         return value
-    return yaml.safe_dump(value, default_flow_style=True, width=2**31, sort_keys=False).removesuffix("...\n").strip()
+    text = yaml.dump(value, Dumper=Dumper, default_flow_style=True, width=2**31, sort_keys=False)
+    return text.removesuffix("...\n").strip()
 
 
 def flag_name(argument: str) -> str:

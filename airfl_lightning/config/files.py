@@ -41,8 +41,13 @@ class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[mi
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_implicit_resolver(_TAG + "int", _INT, list("-+0123456789"))
-_Loader.add_implicit_resolver(_TAG + "float", _FLOAT, list("-+0123456789."))
+class Dumper(yaml.SafeDumper):
+    """Also quotes the text that we would read back as a number, such as 1e-3 or 089."""
+
+
+for _side in (_Loader, Dumper):
+    _side.add_implicit_resolver(_TAG + "int", _INT, list("-+0123456789"))
+    _side.add_implicit_resolver(_TAG + "float", _FLOAT, list("-+0123456789."))
 _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value.replace("_", "")))
 _Loader.add_constructor(
     _TAG + "float", lambda loader, node: whole_number(node.value) or loader.construct_yaml_float(node)

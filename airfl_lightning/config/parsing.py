@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from airfl_lightning.adapters.jsonargparse import all_causes, is_the_parsers
 from airfl_lightning.base.user_errors import quote, users_line
 from airfl_lightning.config.classes import DEFAULT_CLASSES
+from airfl_lightning.config.files import Dumper
 from airfl_lightning.config.messages import explain
 from airfl_lightning.errors import InputError
 
@@ -20,7 +21,7 @@ PARSER_OPTIONS: dict[str, Any] = {"parser_mode": "omegaconf+", "exit_on_error": 
 _YAML_STYLE: dict[str, Any] = {"allow_unicode": True, "sort_keys": False}
 
 
-class _Dumper(yaml.SafeDumper):
+class _Dumper(Dumper):
     """An argument that is annotated as text or a number may have a default of a subtype, which YAML does not know."""
 
     def represent_subtype(self, value: Any) -> yaml.Node:

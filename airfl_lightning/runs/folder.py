@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from airfl_lightning.config.files import Dumper
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.runs.lock import holding, is_held
 from airfl_lightning.runs.storage import write_atomically
@@ -72,7 +73,7 @@ class RunFolder:
         write_atomically(self.summary_path, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
     def write_config(self, config: Mapping[str, Any]) -> None:
-        write_atomically(self.config_path, yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True))
+        write_atomically(self.config_path, yaml.dump(dict(config), Dumper=Dumper, sort_keys=False, allow_unicode=True))
 
     def locked(self) -> AbstractContextManager[None]:
         """Create the folder and hold it, until the context or the process ends."""

@@ -67,6 +67,24 @@ def test_flags_take_numbers_in_every_notation():
     assert settings("--model.power.gradient_bound=None", "--data.root=None") == settings()
 
 
+@pytest.mark.parametrize("name", ["089", "1e-3"])
+def test_a_name_that_looks_like_a_number_stays_text_in_all_that_is_written(tiny, name, capsys):
+    fit("run", *tiny, f"--wandb.name={name}", "--trainer.max_steps=1")
+    fit("run", "--trainer.max_steps=2")
+    assert settings("--config=run/config.yaml")["wandb.name"] == name
+    capsys.readouterr()
+    with pytest.raises(SystemExit):
+        main(["fit", f"--wandb.name={name}", "--print_config"])
+    Path("printed.yaml").write_text(capsys.readouterr().out)
+    assert settings("--config=printed.yaml")["wandb.name"] == name
+
+
+def test_a_number_in_quotes_serves_where_one_is_asked_for():
+    keys = ("model.learning_rate", "model.scheme.threshold", "model.channel.rho", "model.power.gradient_bound")
+    Path("quoted.yaml").write_text("".join(f"{key}: '1e-3'\n" for key in keys))
+    assert settings("--config=quoted.yaml") == settings() | dict.fromkeys(keys, 0.001)
+
+
 def test_interpolation_sees_later_files_and_flags():
     Path("one.yaml").write_text("data:\n  batch_size: ${data.num_clients}\ntrainer:\n  max_steps: ${seed_everything}\n")
     Path("two.yaml").write_text("seed_everything: 77\n")
