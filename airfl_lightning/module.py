@@ -36,7 +36,7 @@ from airfl_lightning.training.history import History
 from airfl_lightning.training.inputs import warn_if_standardized_twice, warn_of_other_statistics
 from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
-from airfl_lightning.training.preparation import Parts, Preparation, prepare
+from airfl_lightning.training.preparation import Parts, Preparation, build, prepare
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
 from airfl_lightning.training.stages import Stages
@@ -296,7 +296,6 @@ class AirFLModule(pl.LightningModule):
         """
         trainer_rules.adopt_trainer(trainer, self)
         if checkpoint and stage == "fit":
-            checkpointing.check_resumable(checkpoint)
             self._resumed_engine = checkpoint["run"]["engine"]
         elif checkpoint:
             self.trained_on = DataRecord.from_checkpoint(checkpoint)
@@ -309,8 +308,8 @@ class AirFLModule(pl.LightningModule):
         if checkpoint:
             rebuilding.put_back(checkpoint, self.network)
             checkpointing.check_weights_fit(self, checkpoint)
-        if checkpoint and stage == "fit" and self.aircomp.coding:
-            self.aircomp.coding.check_resuming()
+        if checkpoint and stage == "fit":
+            checkpointing.check_resumable(checkpoint, data, self.aircomp)
 
         if stage == "fit" or self.standardization is None:
             self.standardization = data.data.standardization
@@ -390,31 +389,28 @@ class AirFLModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stage, self._has_weights = self._stage, True  # the stage is None for `load_from_checkpoint`
+        data = self.trainer.datamodule if stage not in (None, "predict") else None  # type: ignore[attr-defined]
         if stage == "fit":
-            checkpointing.check_resumable(checkpoint)
-            data = self.trainer.datamodule  # type: ignore[attr-defined]
-            checkpointing.refuse_other_files(checkpoint, "the checkpoint", data, self.aircomp.checksum)
-            if self.aircomp.coding:
-                self.aircomp.coding.check_resuming()
+            checkpointing.check_resumable(checkpoint, data, self.aircomp)
             continue_after(self.trainer, checkpoint["global_step"])
             self._history.load(checkpoint, self.aircomp.uplink)
         else:
-            self._load_for_evaluation(checkpoint, has_data=stage in ("validate", "test"))
+            self._load_for_evaluation(checkpoint, data if isinstance(data, FederatedDataModule) else None)
         rebuilding.put_back(checkpoint, self.network)
         if stage is None and self._has_default_network:
             checkpointing.check_weights_fit(self, checkpoint, ". Pass the network that was trained, as network=")
         checkpointing.check_settings(checkpoint, settings.flat_settings(self._described, self.seed), stage)
         checkpoint.pop("loops", None)
 
-    def _load_for_evaluation(self, checkpoint: dict[str, Any], has_data: bool) -> None:
+    def _load_for_evaluation(self, checkpoint: dict[str, Any], data: FederatedDataModule | None) -> None:
         self.trained_on = DataRecord.from_checkpoint(checkpoint)
-        if has_data:
-            data = self.trainer.datamodule  # type: ignore[attr-defined]
+        if data is None:
+            self.preparation = build(self._parts(), self.preparation, **checkpoint["data_shape"])
+        else:
             checkpointing.map_data(data, checkpoint, self.trained_on, self._parts(), self.preparation)
             self.standardization = data.data.standardization
-        self.preparation = checkpointing.restore_for_evaluation(self._parts(), self.preparation, checkpoint, has_data)
+        self.preparation = checkpointing.with_untracked_layers(self.network, self.preparation, checkpoint)
         if "standardization" in checkpoint:
-            trained = Standardization.from_state(checkpoint["standardization"])
-            if has_data and self.standardization is not None:
-                warn_of_other_statistics(trained, self.standardization)
-            self.standardization = trained
+            self.standardization = Standardization.from_state(checkpoint["standardization"])
+            if data is not None:
+                warn_of_other_statistics(self.standardization, data.data.standardization)

@@ -76,15 +76,9 @@ class Run:
             loggers.insert(0, self._wandb)
         self.trainer: pl.Trainer = make_trainer(options, [self._keeper], loggers, plan.folder.path)
         if not plan.has_ended:
-            self._prepare_model()
+            plan.objects["model"].prepare(self.trainer, plan.objects["data"], "fit", plan.checkpoint)
         elif plan.summary:
             self._check_ended_run(plan.summary)
-
-    def _prepare_model(self) -> None:
-        plan, module, data = self.plan, self.plan.objects["model"], self.plan.objects["data"]
-        module.prepare(self.trainer, data, "fit", plan.checkpoint)
-        if plan.checkpoint:
-            refuse_other_files(plan.checkpoint, str(plan.checkpoint_path), data, module.aircomp.checksum)
 
     def _check_ended_run(self, summary: dict[str, Any]) -> None:
         """A user's data or recorded channel may have been replaced since."""

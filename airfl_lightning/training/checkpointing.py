@@ -14,8 +14,9 @@ from airfl_lightning.data.standardization import Standardization
 from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.networks.edge import Edge
 from airfl_lightning.training.modes import keep_training
-from airfl_lightning.training.preparation import Parts, Preparation, build
+from airfl_lightning.training.preparation import Parts, Preparation
 from airfl_lightning.training.settings import stored_settings
+from airfl_lightning.wireless import AirComp
 
 
 def entries(network: nn.Module, preparation: Preparation, standardization: Standardization | None) -> dict[str, Any]:
@@ -26,13 +27,9 @@ def entries(network: nn.Module, preparation: Preparation, standardization: Stand
     return found if standardization is None else found | {"standardization": standardization.state()}
 
 
-def restore_for_evaluation(
-    parts: Parts, preparation: Preparation, checkpoint: Mapping[str, Any], has_data: bool
-) -> Preparation:
-    if not has_data:
-        preparation = build(parts, preparation, **checkpoint["data_shape"])
+def with_untracked_layers(network: nn.Module, preparation: Preparation, checkpoint: Mapping[str, Any]) -> Preparation:
     if names := checkpoint.get("unkept_layers"):  # a network in evaluation mode hides them
-        layers = [layer for name, layer in parts.network.named_modules() if name in names]
+        layers = [layer for name, layer in network.named_modules() if name in names]
         keep_training(layers)
         preparation = replace(preparation, untracked_layers=layers)
     return preparation
@@ -95,12 +92,15 @@ def check_weights_fit(module: nn.Module, checkpoint: Mapping[str, Any], advice: 
             )
 
 
-def check_resumable(checkpoint: Mapping[str, Any]) -> None:
+def check_resumable(checkpoint: Mapping[str, Any], data: FederatedDataModule, aircomp: AirComp) -> None:
     if "optimizer_states" not in checkpoint:
         raise InputError(
             "ckpt_path is refused: it holds only weights, so training cannot go on where it stopped. "
             "Evaluate it, or start a new run from it with model.initial_weights."
         )
+    refuse_other_files(checkpoint, "the checkpoint", data, aircomp.checksum)
+    if aircomp.coding:
+        aircomp.coding.check_resuming()
 
 
 def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any], stage: str | None) -> None:
