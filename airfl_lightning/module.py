@@ -389,7 +389,7 @@ class AirFLModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stage, self._has_weights = self._stage, True  # the stage is None for `load_from_checkpoint`
-        data = self.trainer.datamodule if stage not in (None, "predict") else None  # type: ignore[attr-defined]
+        data = self.trainer.datamodule if stage else None  # type: ignore[attr-defined]
         if stage == "fit":
             checkpointing.check_resumable(checkpoint, data, self.aircomp)
             continue_after(self.trainer, checkpoint["global_step"])

@@ -1,6 +1,7 @@
 """From a checkpoint to outputs for new, raw inputs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from own_classes import Small
@@ -45,6 +46,20 @@ def test_a_checkpoint_of_ones_own_trainer_rebuilds_its_module(tiny_npz):
     torch.testing.assert_close(
         trainer.predict(AirFLModule(MLP([5])), inputs, ckpt_path="own.ckpt"), trainer.predict(module, inputs)
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*not the run's own data")
+def test_predicting_from_a_ckpt_path_matches_the_columns_by_name():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(50, 3)).round(3), columns=["a", "b", "c"])
+    table = table.assign(label=np.arange(50) % 2)
+    table.to_csv("own.csv", index=False)
+    table[["c", "b", "a", "label"]].to_csv("reversed.csv", index=False)
+    module, trainer = AirFLModule(MLP([5])), make_trainer()
+    trainer.fit(module, data := FederatedDataModule("own.csv", num_clients=2))
+    trainer.save_checkpoint("own.ckpt")
+    other = FederatedDataModule("reversed.csv", num_clients=2)
+    found = make_trainer().predict(AirFLModule(MLP([5])), datamodule=other, ckpt_path="own.ckpt")
+    torch.testing.assert_close(torch.cat(found), module(data.data.x_test.double()))
 
 
 def test_a_network_that_a_checkpoint_cannot_rebuild_is_asked_for(tiny_npz):
