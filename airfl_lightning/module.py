@@ -389,17 +389,18 @@ class AirFLModule(pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stage, self._has_weights = self._stage, True  # the stage is None for `load_from_checkpoint`
-        data = self.trainer.datamodule if stage else None  # type: ignore[attr-defined]
+        data: Any = self.trainer.datamodule if stage else None  # type: ignore[attr-defined]
         if stage == "fit":
             checkpointing.check_resumable(checkpoint, data, self.aircomp)
-            continue_after(self.trainer, checkpoint["global_step"])
-            self._history.load(checkpoint, self.aircomp.uplink)
         else:
             self._load_for_evaluation(checkpoint, data if isinstance(data, FederatedDataModule) else None)
         rebuilding.put_back(checkpoint, self.network)
         if stage is None and self._has_default_network:
             checkpointing.check_weights_fit(self, checkpoint, ". Pass the network that was trained, as network=")
         checkpointing.check_settings(checkpoint, settings.flat_settings(self._described, self.seed), stage)
+        if stage == "fit":  # only now, so that a refusal leaves the Trainer at its round
+            continue_after(self.trainer, checkpoint["global_step"])
+            self._history.load(checkpoint, self.aircomp.uplink)
         checkpoint.pop("loops", None)
 
     def _load_for_evaluation(self, checkpoint: dict[str, Any], data: FederatedDataModule | None) -> None:

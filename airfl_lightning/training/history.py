@@ -25,11 +25,10 @@ class History:
 
     def start(self, rounds_done: int, chain: Chain, uplink: Uplink, ranks: Ranks, like: Tensor) -> Ledger:
         """Give the chain its clients' state, on the device of ``like``."""
-        state = self._loaded or (chain.state() if rounds_done else None)
+        state = (self._loaded or chain.state()) if rounds_done else None
         chain.restore(state, ranks.share_of(uplink.link.num_clients), like)
         self._chain, self._loaded = chain, None
-        if not rounds_done or self.ledger is None or self.ledger.uplink is not uplink:
-            self.ledger = Ledger(uplink)
+        self.ledger = _continued(self.ledger, uplink, rounds_done) if self.ledger and rounds_done else Ledger(uplink)
         return self.ledger
 
     def entries(self, ranks: Ranks, is_resumable: bool) -> dict[str, Any]:
@@ -39,3 +38,12 @@ class History:
             state = self._chain.state()
             entries["transforms"] = state | {"clients": ranks.merge_on_first(state["clients"])}
         return entries
+
+
+def _continued(earlier: Ledger, uplink: Uplink, rounds_done: int) -> Ledger:
+    """The clock runs on. With another number of clients, their own totals start anew."""
+    if len(earlier.rounds()) == uplink.link.num_clients:
+        return Ledger.resumed(uplink, earlier.state(), rounds_done)
+    ledger = Ledger(uplink)
+    ledger.channel_uses = earlier.channel_uses
+    return ledger

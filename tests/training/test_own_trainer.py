@@ -18,6 +18,7 @@ from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
 from airfl_lightning.tasks import Classification
 from airfl_lightning.training.trainer_rules import adopt_trainer
+from airfl_lightning.transforms import TopK
 from airfl_lightning.wireless import Channel, TruncatedInversion
 
 
@@ -69,6 +70,36 @@ def test_a_used_trainer_takes_a_new_module_or_more_clients(tiny_npz):
         trainer.fit_loop.epoch_loop.max_steps = rounds
         trainer.fit(each, FederatedDataModule(tiny_npz, num_clients=5))
         assert (trainer.global_step, each.ledger.rounds().tolist()) == (rounds, [2] * 5)
+
+
+@pytest.mark.parametrize("from_checkpoint", [False, True])
+@pytest.mark.parametrize(("clients", "selections"), [(2, 2), (5, 2), (3, 4 * 2 + 2)])
+def test_the_clock_runs_on_when_a_later_stage_has_other_clients(tiny_npz, clients, selections, from_checkpoint):
+    trainer, module = make_trainer(), AirFLModule(MLP([3]))
+    trainer.fit(module, FederatedDataModule(tiny_npz, num_clients=3, clients_per_round=2))
+    trainer.save_checkpoint("four.ckpt")
+    trainer.fit_loop.epoch_loop.max_steps = 6
+    if from_checkpoint:
+        trainer, module = make_trainer(max_steps=6), AirFLModule(MLP([3]))
+    data = FederatedDataModule(tiny_npz, num_clients=clients, clients_per_round=1)
+    trainer.fit(module, data, ckpt_path="four.ckpt" if from_checkpoint else None)
+    rounds = module.ledger.rounds()
+    assert (len(rounds), rounds.sum()) == (clients, selections)
+    assert module.ledger.channel_uses == 6 * sum(parameter.numel() for parameter in module.parameters())
+
+
+def test_a_refused_checkpoint_leaves_no_remainders_in_the_module(tiny_npz):
+    def module(learning_rate):
+        return AirFLModule(MLP([3]), learning_rate=learning_rate, transforms=[TopK(0.1)], error_feedback=True)
+
+    trained(module(0.05), tiny_npz).save_checkpoint("other.ckpt")
+    refused, fresh, trainer = module(0.1), module(0.1), make_trainer(max_steps=8)
+    with pytest.raises(InputError, match="learning_rate"):
+        trainer.fit(refused, FederatedDataModule(tiny_npz, num_clients=3), ckpt_path="other.ckpt")
+    for each in (refused, fresh):
+        trained(each, tiny_npz)
+    torch.testing.assert_close(refused.state_dict(), fresh.state_dict(), rtol=0, atol=0)
+    assert trainer.global_step == 0
 
 
 def test_a_trained_module_can_be_pickled_and_copied_and_trains_on(tiny_npz):
