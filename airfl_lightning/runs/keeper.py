@@ -64,6 +64,7 @@ class RunKeeper(pl.Callback):
         """Start or resume the folder. Only rank 0 calls this, with the lock held."""
         module, plan = self._module, self._plan
         self._facts = {
+            "first_round": plan.folders_first_round,
             "metric": module.preparation.metric,
             "metric_goal": module.preparation.metric_goal,
             "class_names": plan.objects["data"].data.class_names,

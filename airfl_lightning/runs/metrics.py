@@ -48,10 +48,12 @@ def read_metrics(path: Path) -> Iterator[Row]:
         raise InputError(f"{path} is damaged: {first_line(error)}") from error
 
 
-def first_missing_round(rounds: Collection[int], config: Mapping[str, Any], last_round: int) -> int | None:
+def first_missing_round(
+    rounds: Collection[int], config: Mapping[str, Any], last_round: int, first_round: int | None = None
+) -> int | None:
     """The first round up to ``last_round`` that a run of this configuration logs or validates, and ``rounds`` lacks."""
-    # A run that began from another folder's checkpoint has no rows before that.
-    first = min(rounds, default=last_round + 1) if config.get("ckpt_path") else 1
+    # A run that began from another folder's checkpoint has no rows before that. Older summaries do not say where.
+    first = first_round or (min(rounds, default=last_round + 1) if config.get("ckpt_path") else 1)
     written: set[int] = set()
     for key in ("log_every_n_steps", "val_check_interval"):
         if interval := config["trainer"].get(key):

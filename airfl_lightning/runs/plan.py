@@ -39,6 +39,12 @@ class PlannedFit:
         return self.checkpoint["global_step"] + 1 if self.checkpoint else 1
 
     @property
+    def folders_first_round(self) -> int | None:
+        """The first that any start has trained in this folder. None if an earlier release began the run."""
+        is_resumed = self.checkpoint_path == self.folder.checkpoint_path
+        return (self.summary or {}).get("first_round") if is_resumed else self.first_round
+
+    @property
     def earlier_warnings(self) -> list[str]:
         """Those of the rounds that this command goes on from. A run that starts again at round 1 has none."""
         if self.checkpoint is None:
@@ -77,7 +83,7 @@ def plan_fit(arguments: Sequence[str]) -> PlannedFit:
     if checkpoint and not (has_ended and summary and summary["status"] == "diverged"):
         _check_rounds_left(config["trainer"]["max_steps"], checkpoint, checkpoint_path == folder.checkpoint_path)
     if checkpoint and not has_ended and checkpoint_path == folder.checkpoint_path:
-        _check_metrics_whole(folder, config, checkpoint["run"]["last_row"])
+        _check_metrics_whole(folder, config, checkpoint["run"]["last_row"], (summary or {}).get("first_round"))
     return PlannedFit(config, cli.instantiate(), folder, summary, checkpoint_path, checkpoint, has_ended, is_named)
 
 
@@ -120,10 +126,10 @@ def _check_rounds_left(max_steps: int, checkpoint: dict[str, Any], is_own: bool)
         )
 
 
-def _check_metrics_whole(folder: RunFolder, config: dict[str, Any], last_row: int) -> None:
+def _check_metrics_whole(folder: RunFolder, config: dict[str, Any], last_row: int, first_round: int | None) -> None:
     """With rows missing, the summary's means would silently cover only a part of the run."""
     rounds = [int(row["round"]) for row in read_metrics(folder.metrics_path)]
-    missing = first_missing_round(rounds, config, last_row) if last_row in rounds else last_row
+    missing = first_missing_round(rounds, config, last_row, first_round) if last_row in rounds else last_row
     if missing:
         raise InputError(
             f"{folder.metrics_path} lacks round {missing}, which it had at the checkpoint. Restore it, or "

@@ -32,6 +32,13 @@ def test_a_run_from_a_checkpoint_lacks_only_the_rows_that_it_wrote(tiny):
     assert load_runs(run).state.tolist() == ["damaged"]
 
 
+def test_a_run_from_a_checkpoint_knows_where_its_rows_begin(tiny, capsys):
+    fit("first", *tiny, *SPARSE, "--trainer.max_steps=7")
+    fit("run", "--ckpt_path=first/checkpoints/last.ckpt", "--trainer.max_steps=12")
+    delete_rounds(fit("run", "--trainer.max_steps=15"), [9])
+    assert "lacks round 9," in refusal(capsys, "--run_dir=run", "--trainer.max_steps=30")
+
+
 @pytest.mark.parametrize("name", ["=1+1", "@SUM(A1)", "-log p", "'+quoted", "=a,b\r"])
 def test_a_column_named_like_a_formula_is_text_and_keeps_its_name(tiny, name):
     flags = [*tiny, "--trainer.callbacks+=run_support.Column", f"--trainer.callbacks.name={name}"]
