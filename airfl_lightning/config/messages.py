@@ -23,15 +23,23 @@ _KINDS = {
     "list": "a list such as [1, 2]",
     "collections.abc.Sequence": "a list such as [1, 2]",
 }
+_CLASS_PATH = "a class path such as my_file.MyClass"
 
 
 def explain(error: Exception, parser: ArgumentParser) -> InputError:
     text = str(error)
     if failure := next(filter(users_line, all_causes(error)), None):
         return InputError(f"A file that the configuration names cannot be imported: {quote(failure)}")
-    key = ".".join(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
-    message = _unknown_key(text, key, parser) or _bad_class(text, key) or _bad_value(text, key)
+    keys = list(dict.fromkeys(re.findall(r'Parser key "([^"]+)"', text)))
+    key, reason = ".".join(keys), _lines_under(keys[-1], text) if keys[1:] else text
+    message = _unknown_key(reason, key, parser) or _bad_class(reason, key) or _bad_value(reason, key)
     return InputError(message or " ".join(text.split())[:500])
+
+
+def _lines_under(argument: str, text: str) -> str:
+    """What is wrong with a class's argument, without the other types that the class itself was tried as."""
+    match = re.search(rf'(?m)^( *).*Parser key "{re.escape(argument)}":(.*(?:\n+\1 .*)*)', text)
+    return match[2] if match else text
 
 
 def import_paths(error: Exception) -> list[str]:
@@ -83,7 +91,7 @@ def _bad_value(text: str, key: str) -> str | None:
     if not key:
         return None
     patterns = (r"import path string: (.+)", r"Got value: (.+)", r"Given value: (.+)", r"load config '(.+)'")
-    value = next(filter(None, (_find(pattern, text) for pattern in patterns)), "''")
+    value = next(filter(None, (_find(pattern, text) for pattern in patterns)), "''").partition(". Got value: ")[0]
     kinds = [_KINDS[name] for name in re.findall(r"Expected a <class '([\w.]+)'>", text) if name in _KINDS]
     if key == "trainer.precision":
         kinds = list(PRECISIONS)
@@ -91,8 +99,10 @@ def _bad_value(text: str, key: str) -> str | None:
         kinds = ["a finite number", "a list such as [0.9, 0.8]", "Pilots"]
     elif "Unable to load config" in text:
         kinds = ["keys and values, or a YAML file"]
-    elif built_in_names(key) or re.search("import path|subclass|callable", text, re.IGNORECASE):
-        kinds = [*filter(None, [", ".join(built_in_names(key))]), "a class path such as my_file.MyClass"]
+    elif names := built_in_names(key):
+        kinds = [", ".join(names), _CLASS_PATH]
+    elif re.search("import path|subclass|callable", text, re.IGNORECASE):
+        kinds.append(_CLASS_PATH)
     if not kinds:
         return None
     hint = suggestion(value, built_in_names(key))

@@ -173,6 +173,19 @@ def test_print_config_and_help_show_the_documented_defaults(capsys):
             "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/loss --trainer.callbacks.mode up",
             ["`mode` can be"],
         ),
+        (
+            "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/loss --trainer.callbacks.patience 2.5",
+            ["error: trainer.callbacks.patience = 2.5 is refused: it must be a whole number."],
+        ),
+        (
+            "--model.lr_scheduler StepLR --model.lr_scheduler.step_size 2.5",
+            ["error: model.lr_scheduler.step_size = 2.5 is refused: it must be a whole number."],
+        ),
+        (
+            "--config '{data.augmentation: CropAndFlip, data.augmentation.padding: 1.5}'",
+            ["error: data.augmentation.padding = 1.5 is refused: it must be a whole number."],
+        ),
+        ("--model.channel.rho Pilots --model.channel.rho.symbols 2.5", ["2.5 is refused: it must be a whole number."]),
         ("--model.channel.rho", ["needs a value"]),
         ("stray.yaml", ["--config FILE"]),
         ("--config absent.yaml", ["absent.yaml cannot be read"]),
