@@ -33,6 +33,7 @@ def test_a_stored_checkpoint_evaluates_and_loads(stored_run, capsys):
     assert AirFLModule.load_from_checkpoint(stored_run / "checkpoints/last.ckpt").aircomp.channel.rho == 0.7
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_is_recognised_and_reported(stored_run):
     written_ns = (stored_run / "summary.json").stat().st_mtime_ns
     assert main(["sweep", "sweep.yaml", "--out=sweep"]) == 0
