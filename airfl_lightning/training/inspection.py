@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.base.user_errors import quote
 from airfl_lightning.errors import InputError, ResultWarning, first_line
-from airfl_lightning.gradients.probing import has_large_body, restored, state_of
+from airfl_lightning.gradients.probing import has_large_body, place, restored, state_of
 from airfl_lightning.gradients.unreached import unreached_parameters
 from airfl_lightning.networks.edge import logits_in
 from airfl_lightning.tasks import Task
@@ -49,6 +49,20 @@ def run_network(network: nn.Module, inputs: Tensor) -> Tensor:
         given = f"the named inputs {', '.join(names)} (data.ignored_columns leaves one out)"
     with refusing(network, f"in {mode} mode it fails on {given}"):
         return network(inputs.clone())
+
+
+def settle(network: nn.Module, task: Task, batch: tuple[Tensor, Tensor], dtype: torch.dtype) -> None:
+    """The two changes that last. If the network or the loss fails, ``inspect_network`` says how."""
+    with evaluation_mode(network), torch.no_grad(), suppress(InputError):
+        with restored(network):
+            (outputs, draws_at_first), (_, draws_again) = (_run_seeded(network, batch[0]) for _ in range(2))
+        if draws_at_first and not draws_again:  # it keeps what it drew, which must be the same on resuming
+            _run_seeded(network, batch[0])
+        with restored(task):
+            place(task, batch[0].device, dtype)
+            with refusing(task, "it may need its tensors as they were"):
+                task.loss(outputs if (logits := logits_in(outputs)) is None else logits, batch[1])
+        place(task, batch[0].device, dtype)
 
 
 def returns_logits_inside(network: nn.Module, inputs: Tensor) -> bool:

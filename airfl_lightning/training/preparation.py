@@ -98,10 +98,11 @@ def prepare(
         shape, is_integer = list(inputs.shape[1:]), not inputs.is_floating_point()
         result = build(parts, earlier, shape, data.data.num_outputs, is_integer, data.data.fields)
         parts.network.to(_CPU, dtype)
-        place(parts.task, _CPU, dtype)
+        place(parts.task, _CPU)
         if initial_weights is not None:
             load_weights(parts.network, initial_weights)
         data.sampler.place(_CPU, dtype)
+        inspection.settle(parts.network, parts.task, _training_batch(data, parts.network), dtype)
         if inspection.returns_logits_inside(parts.network, _training_batch(data, parts.network)[0]):
             attach_edge(parts.network, {})
         result = _for_evaluation(parts, result, data)

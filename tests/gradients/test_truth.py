@@ -386,3 +386,30 @@ def test_an_engine_is_tried_in_the_precision_that_trains(gpu):
         select_engine("auto", build(attention), Batches(3, 4), 3, "cuda", precision=lambda: Kernels(no_rule)).name
         == "loop"
     )
+
+
+class Projection(nn.Module):
+    """Draws its matrix in the first forward pass."""
+
+    matrix = None
+
+    def forward(self, x):
+        if self.matrix is None:
+            self.matrix = torch.randn(16, 16, dtype=x.dtype)
+        return x @ self.matrix
+
+
+def test_a_run_resumes_with_the_tensor_that_its_first_forward_pass_drew(tiny_npz):
+    def train(rounds, **options):
+        trainer, module = make_trainer(max_steps=rounds, num_sanity_val_steps=0), AirFLModule(around(Projection()))
+        trainer.fit(module, FederatedDataModule(tiny_npz, num_clients=3), **options)
+        trainer.save_checkpoint("last.ckpt")
+        return module.state_dict()
+
+    whole, _ = train(4), train(2)
+    torch.testing.assert_close(train(4, ckpt_path="last.ckpt"), whole, rtol=0, atol=0)
+
+
+def test_a_task_that_chooses_its_own_precision_keeps_it(prepare):
+    module, _ = prepare(around(), "64-true", task=InSinglePrecision())
+    assert (module.engine.name, module.task.criterion.weight.dtype) == ("factored", torch.float32)
