@@ -16,6 +16,7 @@ from airfl_lightning.cli.main import main
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
+from airfl_lightning.theory.truncated_general import choose_threshold
 from airfl_lightning.training import evaluation
 from airfl_lightning.wireless import Channel, TruncatedInversion
 
@@ -44,6 +45,26 @@ def _held_out_loss_as_it_was_rounded(monkeypatch):
     monkeypatch.setattr(evaluation, "MeanMetric", type("Rounding", (MeanMetric,), {"dtype": torch.float32}))
 
 
+@pytest.fixture
+def pin_search(monkeypatch):
+    """A search for a minimum stops where rounding hides the slope, so its last digits follow the CPU, in every release.
+
+    Such a threshold is held to 1e-6. The run then takes the recorded one, which pins all else to 1e-9 on any machine.
+    """
+
+    def pin(threshold):
+        def choose(rule, clients):
+            found = choose_threshold(rule, clients)
+            if clients.is_papers:  # a root, which is sharp
+                return found
+            assert found == pytest.approx(threshold, rel=1e-6)
+            return threshold
+
+        monkeypatch.setattr("airfl_lightning.wireless.schemes.truncated.choose_threshold", choose)
+
+    return pin
+
+
 def assert_weights(found, golden):
     torch.testing.assert_close(found, torch.tensor(golden["weights"], dtype=torch.float64), rtol=1e-9, atol=1e-12)
 
@@ -67,14 +88,16 @@ def assert_golden(run, golden):
         for name in RUNS[release]
     ],
 )
-def test_a_run_gives_the_numbers_of_an_earlier_release(release, name):
+def test_a_run_gives_the_numbers_of_an_earlier_release(release, name, pin_search):
+    pin_search(RUNS[release][name]["summary"].get("threshold"))
     assert_golden(fit("run", *RUNS[release][name]["flags"]), RUNS[release][name])
 
 
 @pytest.mark.parametrize("repeats_flags", [False, True], ids=["alone", "repeated"])
 @pytest.mark.parametrize(("release", "folder", "name"), HALF_WAY)
-def test_a_stored_run_resumes_as_its_release_would_have(release, folder, name, repeats_flags, capsys):
+def test_a_stored_run_resumes_as_its_release_would_have(release, folder, name, repeats_flags, capsys, pin_search):
     run, golden = shutil.copytree(GOLDEN / release / folder, "run"), RUNS[release][name]
+    pin_search(golden["summary"].get("threshold"))
     engine, rounds = summary(run)["engine"], summary(run)["rounds"]
     assert_golden(fit(run, *golden["flags"] if repeats_flags else ["--trainer.max_steps=6"]), golden)
     assert f"Resuming after round {rounds}." in capsys.readouterr().out
@@ -106,8 +129,9 @@ def test_a_checkpoint_from_a_users_own_trainer_resumes():
         resume("paper")
 
 
-def test_a_checkpoint_from_a_users_own_trainer_keeps_its_optimizer_and_its_energy():
+def test_a_checkpoint_from_a_users_own_trainer_keeps_its_optimizer_and_its_energy(pin_search):
     golden = json.loads((GOLDEN / SECOND / "own-trainer.json").read_text())
+    pin_search(golden.pop("threshold"))
     found = ending_of(train_with_own_trainer(6, GOLDEN / SECOND / "own-trainer.ckpt"))
     assert found == {name: pytest.approx(value, rel=1e-9, abs=1e-12) for name, value in golden.items()}
 

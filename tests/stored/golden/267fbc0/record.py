@@ -117,4 +117,6 @@ if __name__ == "__main__":
         shutil.rmtree(path)
 
     train_with_own_trainer(3).save_checkpoint(here / "own-trainer.ckpt")
-    (here / "own-trainer.json").write_text(json.dumps(ending_of(train_with_own_trainer(6))) + "\n")
+    trainer = train_with_own_trainer(6)
+    ending = ending_of(trainer) | {"threshold": trainer.lightning_module.aircomp.scheme.threshold}
+    (here / "own-trainer.json").write_text(json.dumps(ending) + "\n")
