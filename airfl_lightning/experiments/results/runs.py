@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -178,11 +178,11 @@ def _is_run(path: Path) -> bool:
 
 def read_run(path: Path, name: str, target_accuracy: float | None = None, overhead_s: float = 0.0) -> Run:
     """Never raises for a bad folder: its state and its note say what is wrong."""
+    run = Run(name, path, overhead_s=overhead_s)
     if not _is_run(path):
         if (path / ERROR_FILE).exists():
-            return Run(name, path, "failed", f"before its first round; see {ERROR_FILE}")
-        return Run(name, path, "not started")
-    run = Run(name, path, overhead_s=overhead_s)
+            return replace(run, state="failed", note=f"before its first round; see {ERROR_FILE}")
+        return replace(run, state="not started")
     try:
         _read(run, RunFolder(path))
         if target_accuracy is not None and run.state in ENDED:

@@ -11,6 +11,7 @@ import pytest
 import support
 from report_support import RHO, Page, crosses, has_line, interval, legend, report, t_interval, table, write_run
 
+from airfl_lightning.experiments.sweep.record import Record
 from airfl_lightning.results import load_metrics, load_runs
 
 pytestmark = pytest.mark.slow
@@ -62,6 +63,14 @@ def test_an_overhead_in_each_round_can_turn_the_race(figures, capsys):
     assert [row["energy_j_to_target"] for row in table("settings")] == ["1.0", "4.0"]
     assert "(s): #1 Digital" in capsys.readouterr().out
     assert has_line(figures["accuracy-by-time"], [6, 12, 18, 24], [50, 50, 50, 90])
+    assert "Times include 5 s in each round" in Page().text
+
+
+def test_the_page_names_the_overhead_also_if_the_first_trial_has_not_started(figures):
+    write_racer("b", [1], round_s=10)
+    Record(rounds={"a": 4}).write(Path("runs"))
+    report(flags=[TARGET, "--overhead_s=5"])
+    assert [row["state"] for row in table("runs")] == ["not started", "finished"]
     assert "Times include 5 s in each round" in Page().text
 
 
