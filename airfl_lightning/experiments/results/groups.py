@@ -88,8 +88,7 @@ class Group:
         """
         if not (scored := [name for name in names if self.mean(name)]):
             return {}
-        tables = [run.read_rounds(logged_nan=math.inf) for run in self.ended]
-        tables = [table.assign(round=table.index).reindex(columns=list({against, *scored})) for table in tables]
+        tables = [run.read_costs(logged_nan=math.inf).reindex(columns=list({against, *scored})) for run in self.ended]
         return {name: self._curve(name, against, [t[np.isfinite(t[against])] for t in tables]) for name in scored}
 
     def _curve(self, name: str, against: str, tables: list[pd.DataFrame]) -> pd.DataFrame:

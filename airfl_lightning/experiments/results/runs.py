@@ -115,6 +115,13 @@ class Run:
             table = table.assign(**{name: step * table.index for name, step in self.analog_round.items()})
         return table.assign(**{TIME: table[TIME] + self.overhead_s * table.index}) if TIME in table else table
 
+    def read_costs(self, logged_nan: float = math.nan) -> pd.DataFrame:
+        """With the round as a column, and an energy in each row: earlier releases logged none with a validation."""
+        table = self.read_rounds(logged_nan).reset_index()
+        if ENERGY in table and len(spent := table[np.isfinite(table[ENERGY])]):
+            table[ENERGY] = np.interp(table[ROUND], [0, *spent[ROUND]], [0, *spent[ENERGY]], right=math.nan)
+        return table
+
     def imply_total(self) -> None:
         """Without transforms and clipping, the radio's error is the whole error."""
         is_plain = not (self.setting.get("model.transforms") or self.setting.get("model.power.gradient_bound"))
@@ -123,12 +130,10 @@ class Run:
 
     def measure_target(self, accuracy: float) -> None:
         """Add the rounds, seconds and joules until the first validation at or above it: infinite if none is."""
-        table = self.read_rounds().reset_index().reindex(columns=[ACCURACY, *TO_TARGET.values()])
+        table = self.read_costs().reindex(columns=[ACCURACY, *TO_TARGET.values()])
         # A continued run may have reached it in the rounds that it did not log.
         if "first_logged_round" in self.setting or (self.metric != ACCURACY and table[ACCURACY].isna().all()):
             return
-        if len(spent := table.dropna(subset=ENERGY)):  # earlier releases did not log it with every validation
-            table[ENERGY] = np.interp(table["round"], [0, *spent["round"]], [0, *spent[ENERGY]], right=math.nan)
         reached = table[table[ACCURACY] >= accuracy]
         for name, cost in TO_TARGET.items():
             if table.empty or table[cost].notna().any():  # Ideal has no clock

@@ -74,6 +74,14 @@ def test_the_page_names_the_overhead_also_if_the_first_trial_has_not_started(fig
     assert "Times include 5 s in each round" in Page().text
 
 
+def test_against_energy_an_old_run_keeps_the_validations_that_logged_none(figures):
+    columns = {"val/accuracy": [0.1, None, 0.3, 0.4], ENERGY: [None, 2, None, 8]}
+    write_run("old", columns=columns, facts={"dimension": 1000})
+    report()
+    assert has_line(figures["accuracy-by-energy"], [1, 5, 8], [10, 30, 40])
+    assert load_metrics("runs")[ENERGY].count() == 2
+
+
 def test_against_time_each_seed_counts_with_its_last_validation_until_then(figures):
     for seed, round_s in enumerate((1, 2.5)):
         columns = {"val/accuracy": [0.1, 0.2, 0.3, 0.4], TIME: round_s * ROUNDS, ENERGY: ROUNDS}
