@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from airfl_lightning.experiments.report.drawing import Plot, sample, seeds_text
+from airfl_lightning.experiments.report.drawing import Plot, sample, seeds_text, with_flaws
 from airfl_lightning.experiments.results import figures, plots
 from airfl_lightning.experiments.results.groups import Study, partition
 from airfl_lightning.experiments.results.labels import DIVERGENCE_NAMES
@@ -55,12 +55,12 @@ def error_budget(study: Study) -> Iterator[Plot]:
 
 def by_distance(study: Study) -> Iterator[Plot]:
     for stem, name in _CLIENT_FIGURES.items():
-        having = [group for group in study.groups if any(name in run.clients for run in group.ended)]
-        groups, remark = sample(having, figures.MAX_SERIES)
+        having = {g: [run for run in g.ended if name in run.clients and run.state != "diverged"] for g in study.groups}
+        groups, remark = sample([group for group, runs in having.items() if runs], figures.MAX_SERIES)
         points = [
-            Point(label, *client)
+            Point(with_flaws(label, group), *client)
             for group, label in zip(groups, study.describe_each(groups, study.shown_keys), strict=True)
-            for run in group.ended
+            for run in having[group]
             for client in run.clients.reindex(columns=["distances_m", name]).dropna().to_numpy()
         ]
         if any(point.y != 1 for point in points):  # there is nothing to see if all clients are in all rounds

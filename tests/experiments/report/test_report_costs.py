@@ -174,6 +174,14 @@ def test_each_client_is_drawn_at_its_own_distance(figures):
     assert "client-epsilon-by-distance" not in figures
 
 
+def test_the_clients_of_a_diverged_run_do_not_pass_for_frugal_ones(figures):
+    for seed, (status, energies_j) in enumerate({"finished": [8, 9], "diverged": [1, 2]}.items()):
+        write_run(status, seed, status=status, facts={"distances_m": [100, 200], "client_energies_j": energies_j})
+    report()
+    assert has_line(figures["client-energy-by-distance"], [100, 200], [8, 9])
+    assert legend(figures["client-energy-by-distance"]) == ["(1 diverged)"]
+
+
 def test_the_total_divergence_stands_beside_the_others_and_transforms_have_names(figures):
     top = {"class_path": "airfl_lightning.transforms.TopK", "init_args": {"share": 0.01}}
     for name, chain in {"a": [top], "b": [top, {"class_path": "mine.Sign"}], "c": []}.items():
