@@ -60,7 +60,7 @@ def against(study: Study, quantity: Quantity, cost: str, has_bands: bool) -> Ite
         for group in others:
             label = f"the other {len(others)} settings with a mean"
             axes.plot(curves[group]["mean"], color="0.8", linewidth=0.4, zorder=0.9, label=label)
-        figures.scale_result(axes.yaxis, (), *quantity.limits)
+        figures.scale_result(axes.yaxis, [g.mean(column).mean for g in curves if quantity.is_ratio], *quantity.limits)
         notes = f"{caption} {seeds_text(part + others, has_bands)}"
         if cost != ROUND:
             notes += " Each seed counts with its last validation until then, and after its end with its final score."
@@ -81,8 +81,7 @@ def divergences(study: Study, has_bands: bool) -> Iterator[Plot]:
             for point in _points(DIVERGENCE_NAMES[name], curve, has_bands and name == MEASURED)
         ]
         _draw(study, axes, points, ROUND, "Divergence Δ², running mean")
-        means = [point.y for point in points]
-        figures.scale_result(axes.yaxis, means if min(means, default=0) >= ZERO_DIVERGENCE else ())
+        figures.scale_result(axes.yaxis, [point.y for point in points])
         caption = f"Setting {group.number}. {seeds_text([group], has_bands)}"
         if has_bands and len(group.ended) > 1:
             caption += " Only the measured curve has its interval drawn."

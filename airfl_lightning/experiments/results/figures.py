@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 
+from airfl_lightning.experiments.results.runs import ZERO_DIVERGENCE
+
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), (0, (2, 2)), (0, (4, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _MARKERS = "os^Dv<P>X"
 MAX_SERIES = 8
@@ -76,8 +78,8 @@ def log_if_wide(axis: Any, values: Sequence[float]) -> None:
 
 
 def scale_result(axis: Any, values: Sequence[float], low: float = 0, high: float = np.inf) -> None:
-    """Logarithmic if the ``values`` are wide apart. Else it does not follow an interval beyond what is possible."""
-    log_if_wide(axis, values)
+    """Logarithmic if the ``values`` are wide apart and none is zero. Else it stays within what is possible."""
+    log_if_wide(axis, values if min(values, default=0) >= ZERO_DIVERGENCE else ())
     if axis.get_scale() == "linear":
         start, end = getattr(axis.axes, f"get_{axis.axis_name}lim")()
         margin = 0.03 * (min(end, high) - max(start, low))

@@ -164,6 +164,15 @@ def test_accuracy_is_drawn_against_epsilon_and_a_setting_without_a_guarantee_say
     assert "There is no privacy guarantee for setting 3: it adds no noise" in Page().text
 
 
+@pytest.mark.parametrize(("largest", "scale"), [(5, "linear"), (800_000, "log")])
+def test_a_large_epsilon_does_not_make_the_others_look_like_zero(figures, largest, scale):
+    for noise, epsilon in {-40: largest, -30: 2}.items():
+        write_run(f"a{noise}", noise_dbm=noise, columns={EPSILON: epsilon * ROUNDS / 4})
+    report()
+    assert figures["epsilon-by-round"].axes[0].get_yscale() == scale
+    assert figures["accuracy-by-round"].axes[0].get_yscale() == "linear"
+
+
 def test_each_client_is_drawn_at_its_own_distance(figures):
     for seed, distances in enumerate(([300, 100], [200, 400])):
         facts = {"distances_m": distances, "client_round_shares": [0.25, 0.75], "client_energies_j": [3, 1 + seed]}
