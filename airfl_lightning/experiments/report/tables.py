@@ -16,8 +16,6 @@ TABLE_FILES = ("settings.csv", "comparisons.csv", "runs.csv")
 
 _RATIOS = {"measured_over_bound": runs.BOUND, "measured_over_bound_paper": runs.BOUND_PAPER}
 
-Row = dict[str, Any]
-
 
 def format_tables(
     study: Study, quantities: Sequence[Quantity], comparisons: Sequence[Comparison], choices: Sequence[Choice]
@@ -52,7 +50,7 @@ def _comparisons(comparisons: Sequence[Comparison]) -> str:
 
     rows = []
     for pair in comparisons:
-        row: Row = {"setting_a": pair.a.number, "setting_b": pair.b.number, "keys": " ".join(pair.keys)}
+        row: dict[str, Any] = {"setting_a": pair.a.number, "setting_b": pair.b.number, "keys": " ".join(pair.keys)}
         for quantity, (interval, verdict, _) in pair.findings.items():
             row |= zip(columns(quantity), (*interval, verdict), strict=True)
         rows.append(row | {"seeds": pair.seeds, "note": pair.caveat})
@@ -80,6 +78,6 @@ def _tuning(study: Study, choices: Sequence[Choice]) -> str:
     )
 
 
-def _keys(run: Run, study: Study) -> Row:
+def _keys(run: Run, study: Study) -> dict[str, Any]:
     values = {key: run.setting.get(key, ABSENT) for key in study.shown_keys}
     return {key: "null" if value is None else None if value is ABSENT else value for key, value in values.items()}

@@ -1,6 +1,6 @@
 """Writing the figures, their data and the page of verdicts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +26,9 @@ def reproduce(is_quick: bool, runner: Runner, out: Path) -> list[Verdict]:
         "convergence": results.convergence,
         "checks": check_rows(paper + further),
     }
-    write_part(out / PAGE, render_page(results, paper, further), data, figures.draw(results), results.form.caveat)
+    page = render("reproduce/verdicts.md.jinja", results=results, design=design, paper=paper, further=further)
+    write_part(out / PAGE, page, data, figures.draw(results), results.form.caveat)
     return paper
-
-
-def render_page(results: Results, paper: Sequence[Verdict], further: Sequence[Verdict]) -> str:
-    return render("reproduce/verdicts.md.jinja", results=results, design=design, paper=paper, further=further)
 
 
 def _run_rows(results: Results) -> Iterator[dict[str, Any]]:

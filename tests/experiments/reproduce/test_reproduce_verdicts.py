@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airfl_lightning.experiments.reproduce import claims, untrained
+from airfl_lightning.experiments.reproduce import claims, design, untrained
 from airfl_lightning.experiments.reproduce.design import BASELINES, FULL, HIGH_NOISE_DBM, Setting
-from airfl_lightning.experiments.reproduce.outputs import render_page
 from airfl_lightning.experiments.reproduce.results import BOUND, BOUND_PAPER, MEASURED, Results
+from airfl_lightning.experiments.results.files import render
 from airfl_lightning.experiments.results.groups import Group
 from airfl_lightning.experiments.results.runs import ACCURACY, Run
 from airfl_lightning.experiments.results.verdicts import FAILS, HOLDS, TIE, UNDECIDED
@@ -61,6 +61,10 @@ def predicted():
             convergence, columns=["rho", "noise_dbm", "seed", "rounds", "mean_squared_gradient_norm", "bound"]
         ),
     )
+
+
+def render_page(results, paper, further):
+    return render("reproduce/verdicts.md.jinja", results=results, design=design, paper=paper, further=further)
 
 
 def judge(results):
