@@ -18,9 +18,10 @@ _INT = re.compile(r"[-+]?[0-9][0-9_]*$")
 _FLOAT = re.compile(r"[-+]?([0-9][0-9_]*\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$|[-+]?\.(inf|Inf|INF)$|\.(nan|NaN|NAN)$")
 _HINTS = {"\t": ". Indent with spaces, not tabs", "```": ". Remove the Markdown fence"}
 _TAG = "tag:yaml.org,2002:"
+_FAST_LOADER: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
+class _Loader(_FAST_LOADER):
     """Numbers as people mean them: YAML 1.1 reads 1e-5 as text, 010 as 8, and 10:00 as 600."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
@@ -52,6 +53,14 @@ _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value.replac
 _Loader.add_constructor(
     _TAG + "float", lambda loader, node: whole_number(node.value) or loader.construct_yaml_float(node)
 )
+
+
+def load_dumped(text: str | bytes) -> Any:
+    """What ``Dumper`` has written."""
+    try:
+        return yaml.load(text, _FAST_LOADER)
+    except yaml.YAMLError:  # libyaml refuses the escapes of a path that is not UTF-8
+        return yaml.safe_load(text)
 
 
 def whole_number(text: str) -> int | None:

@@ -13,7 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from airfl_lightning.adapters.jsonargparse import all_causes, is_the_parsers
 from airfl_lightning.base.user_errors import quote, users_line
 from airfl_lightning.config.classes import DEFAULT_CLASSES
-from airfl_lightning.config.files import Dumper
+from airfl_lightning.config.files import Dumper, load_dumped
 from airfl_lightning.config.messages import explain
 from airfl_lightning.errors import InputError
 
@@ -51,7 +51,7 @@ def as_plain_data(parser: ArgumentParser, config: Namespace, nested_keys: Iterab
         if not isinstance(config[key], Namespace):
             wanted = "name a class" if key in DEFAULT_CLASSES else "hold keys and values"
             raise InputError(f"{key} = {config[key]} is refused: it must {wanted}")
-    return yaml.safe_load(parser.dump(config, skip_unset=False, skip_validation=True))
+    return load_dumped(parser.dump(config, skip_unset=False, skip_validation=True))
 
 
 def instantiate(parser: ArgumentParser, config: Namespace) -> Namespace:

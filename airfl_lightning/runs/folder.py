@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from airfl_lightning.config.files import Dumper
+from airfl_lightning.config.files import Dumper, load_dumped
 from airfl_lightning.errors import InputError, first_line
 from airfl_lightning.runs.lock import holding, is_held
 from airfl_lightning.runs.storage import write_atomically
@@ -54,7 +54,7 @@ class RunFolder:
         return summary
 
     def read_config(self) -> dict[str, Any] | None:
-        return self._read(self.config_path, _load_yaml, required="trainer")
+        return self._read(self.config_path, load_dumped, required="trainer")
 
     @staticmethod
     def _read(path: Path, parse: Any, required: str) -> dict[str, Any] | None:
@@ -82,7 +82,3 @@ class RunFolder:
     def is_in_use(self) -> bool:
         """Whether a live process holds the folder. A killed run says ``running``, and is not in use."""
         return is_held(self._lock_path)
-
-
-def _load_yaml(content: bytes) -> Any:
-    return yaml.load(content, getattr(yaml, "CSafeLoader", yaml.SafeLoader))

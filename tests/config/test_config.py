@@ -1,6 +1,8 @@
 """What users type and save: read as they mean it, or refused by name."""
 
+import os
 import shlex
+import sys
 from pathlib import Path
 
 import pytest
@@ -321,3 +323,10 @@ def test_a_default_may_be_an_enum_or_a_numpy_number(tiny, capsys):
     with pytest.raises(SystemExit):
         main(["fit", *flags, "--print_config"])
     assert "interval: step" in capsys.readouterr().out
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_run_goes_on_in_a_folder_whose_name_is_not_utf_8(tiny):
+    folder = os.fsdecode("été".encode("latin-1"))
+    fit(folder, *tiny, "--trainer.max_steps=2")
+    assert summary(fit(folder, "--trainer.max_steps=3"))["rounds"] == 3
