@@ -1,5 +1,6 @@
 """The failures that are reported as a message, without a traceback, and the doubts that stay with a result."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -38,6 +39,11 @@ def collecting_warnings(texts: list[str]) -> Iterator[None]:
         yield
     finally:
         _collections.pop()
+
+
+def print_warnings_plainly() -> None:
+    """For a process of ours. A user's program that only imports the package keeps Python's form."""
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
 
 
 def first_line(error: BaseException) -> str:

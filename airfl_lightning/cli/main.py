@@ -10,7 +10,7 @@ from pathlib import Path
 
 from airfl_lightning import __version__
 from airfl_lightning.base.checks import check_name
-from airfl_lightning.errors import InputError, StorageError
+from airfl_lightning.errors import InputError, StorageError, print_warnings_plainly
 
 # A command's module in this package, its function there, and its line of help.
 _COMMANDS = {
@@ -59,6 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # `python -m` finds a user's own classes in the working folder; `airfl` must find them too.
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+    print_warnings_plainly()
     try:
         module, function, _ = _COMMANDS[check_name("command", arguments[0], _COMMANDS)]
         return getattr(importlib.import_module(f"{__package__}.{module}"), function)(arguments[1:])

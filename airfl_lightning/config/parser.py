@@ -21,6 +21,7 @@ from airfl_lightning.config.messages import import_paths
 from airfl_lightning.config.options import CheckpointOptions, WandbOptions
 from airfl_lightning.config.parsing import PARSER_OPTIONS, as_plain_data, explaining, instantiate
 from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.errors import print_warnings_plainly
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks.builders import declare_builder
 
@@ -129,7 +130,7 @@ def silence_frameworks() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for asked_for in ("profilers", "callbacks"):  # a profile, the model summary, a verbose callback
         logging.getLogger(f"pytorch_lightning.{asked_for}").setLevel(logging.INFO)
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    print_warnings_plainly()  # a sweep's workers do not come through the entry point
     for message in (
         ".*is not used. HINT: If your intention",
         ".*It is recommended to use `self.log.*sync_dist",

@@ -330,3 +330,9 @@ def test_a_run_goes_on_in_a_folder_whose_name_is_not_utf_8(tiny):
     folder = os.fsdecode("été".encode("latin-1"))
     fit(folder, *tiny, "--trainer.max_steps=2")
     assert summary(fit(folder, "--trainer.max_steps=3"))["rounds"] == 3
+
+
+@pytest.mark.slow
+def test_a_command_without_lightning_prints_a_warning_as_one_line():
+    (line,) = airfl("link", "--model.scheme=UniformForcing", "--model.scheme.threshold=0").stderr.splitlines()
+    assert line.startswith("warning: UniformForcing inverts even the deepest fade")
