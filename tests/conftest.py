@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -37,8 +38,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _isolated(tmp_path, monkeypatch):
-    """Each test works in an empty folder, and leaves no seed behind."""
+    """Each test works in an empty folder, and leaves behind neither a seed nor that folder on the import path."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delenv("PL_GLOBAL_SEED", raising=False)
 
 
@@ -95,7 +97,19 @@ def mnist_root():
     return root
 
 
+def pytest_configure(config):
+    """The commands hide this too. To show a warning of Lightning's own class, xdist's controller would import torch."""
+    config.addinivalue_line("filterwarnings", r"ignore:.*module\(s\) in eval mode")
+
+
 def pytest_collection_finish():
     """What the imports made is never garbage, so later collections need not look at it."""
     gc.freeze()
-    gc.set_threshold(700)  # Python's own, which the tests of memory are about
+
+
+def pytest_runtest_setup(item):
+    """Python's own thresholds, which the tests of memory are about, but fewer full collections where the data are tiny.
+
+    Python spaces those by the number of old objects, and does not count the frozen ones.
+    """
+    gc.set_threshold(700, 10, 10 if item.get_closest_marker("slow") else 100)
