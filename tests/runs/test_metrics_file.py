@@ -36,6 +36,7 @@ def test_a_run_from_a_checkpoint_knows_where_its_rows_begin(tiny, capsys):
     fit("first", *tiny, *SPARSE, "--trainer.max_steps=7")
     fit("run", "--ckpt_path=first/checkpoints/last.ckpt", "--trainer.max_steps=12")
     delete_rounds(fit("run", "--trainer.max_steps=15"), [9])
+    assert load_runs("run").state.tolist() == ["damaged"]
     assert "lacks round 9," in refusal(capsys, "--run_dir=run", "--trainer.max_steps=30")
 
 

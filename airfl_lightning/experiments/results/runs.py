@@ -236,7 +236,7 @@ def _read(run: Run, folder: RunFolder) -> None:
     elif state == "finished" and rounds < float(run.setting["trainer.max_steps"] or 0):
         state = "stopped early"
     run.state = state
-    if state in ENDED and len(table := _checked_rounds(run, config, rounds, stated)):
+    if state in ENDED and len(table := _checked_rounds(run, config, summary.get("first_round"), rounds, stated)):
         stated = table.ffill().iloc[-1].to_dict() | stated
         if table.index[0] > float(run.setting["trainer.log_every_n_steps"] or 1):
             run.setting = _hashable_setting(config, first_logged_round=int(table.index[0]))
@@ -265,9 +265,11 @@ def _read_facts(run: Run, summary: dict[str, Any], config: dict[str, Any]) -> No
     run.analog_round = {"aircomp/channel_uses": uses, TIME: uses * symbol_time_s}
 
 
-def _checked_rounds(run: Run, config: dict[str, Any], rounds: int, stated: dict[str, float]) -> pd.DataFrame:
+def _checked_rounds(
+    run: Run, config: dict[str, Any], first: int | None, rounds: int, stated: dict[str, float]
+) -> pd.DataFrame:
     table = run.read_rounds(logged_nan=math.inf)
-    if missing := first_missing_round(table.index, config, rounds - (run.state == "diverged")):
+    if missing := first_missing_round(table.index, config, rounds - (run.state == "diverged"), first):
         raise InputError(f"metrics.csv lacks round {missing}")
     if run.state != "diverged":
         last = rounds if run.state == "finished" else int(np.nan_to_num(stated.get("val/round", rounds), nan=rounds))
