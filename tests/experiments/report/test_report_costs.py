@@ -60,6 +60,8 @@ def test_an_overhead_in_each_round_can_turn_the_race(figures, capsys):
     write_racer("analog", [4], round_s=1, scheme="FullPower")
     report(flags=[TARGET, "--overhead_s=5"])
     assert [row["time_s_to_target"] for row in table("settings")] == ["15.0", "24.0"]
+    named = [path.stem for path in sorted(Path("out/tables").iterdir()) if "% Times include 5 s" in path.read_text()]
+    assert named == ["target-comparisons", "target-settings"]
     assert [row["energy_j_to_target"] for row in table("settings")] == ["1.0", "4.0"]
     assert "(s): #1 Digital" in capsys.readouterr().out
     assert has_line(figures["accuracy-by-time"], [6, 12, 18, 24], [50, 50, 50, 90])

@@ -38,6 +38,12 @@ def test_settings_keys_values_and_results_get_their_labels_and_a_misspelt_name_i
     assert warning == "warning: the label for FulPower is not used: nothing has that name. Did you mean FullPower?"
 
 
+def test_the_heading_of_the_settings_takes_a_label(grid, figures, capsys):
+    labelled("setting: Method")
+    assert "\\toprule\nMethod &" in Path("out/tables/settings.tex").read_text()
+    assert not capsys.readouterr().err
+
+
 def test_two_settings_with_one_label_stay_two_curves(grid, figures):
     labelled('FullPower: A\nMSEOptimal: A\nrho = 0.9: ""\n')
     assert legend(figures["accuracy-by-round"]) == ["A, rho = 0.5", "A", "A, rho = 0.5 (2)", "A (2)"]
