@@ -1,4 +1,4 @@
-# Over the air against a digital uplink, with and without compression: 40 trials.
+# Over the air against a digital uplink, with and without compression: 48 trials.
 #   python -m airfl_lightning sweep configs/sweeps/race.yaml --out sweeps/race
 #   python -m airfl_lightning report sweeps/race --out reports/race --target_accuracy 0.9
 # All settings share one learning rate. `reproduce` tunes each side.
@@ -24,6 +24,6 @@ parameters:
   trainer.val_check_interval: {value: 10}
   trainer.log_every_n_steps: {value: 10}
   seed_everything:
-    values: [0, 1, 2, 3, 4]
+    values: [0, 1, 2, 3, 4, 5] # with fewer, a pair in which a seed misses the target has no verdict
 program: airfl_lightning
 command: ["${env}", "${interpreter}", -m, "${program}", fit, "${args}"]
