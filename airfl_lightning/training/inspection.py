@@ -13,6 +13,7 @@ from airfl_lightning.errors import InputError, ResultWarning, first_line
 from airfl_lightning.gradients.probing import has_large_body, place, restored, state_of
 from airfl_lightning.gradients.unreached import unreached_parameters
 from airfl_lightning.networks.edge import logits_in
+from airfl_lightning.networks.names import some
 from airfl_lightning.tasks import Task
 from airfl_lightning.training.evaluation import Evaluation
 from airfl_lightning.training.modes import evaluation_mode, training_mode
@@ -190,7 +191,7 @@ def warn_of_unreached_parameters(network: nn.Module, task: Task, batch: tuple[Te
         names = unreached_parameters(network, task.loss, *batch)
     if names:
         _warn(
-            f"No gradient reaches {_first_of(names)}, so only the channel's noise will change them, and they count in "
+            f"No gradient reaches {some(names, 4)}, so only the channel's noise will change them, and they count in "
             "d. If that is intended, name them in model.frozen. If not, look for detach, no_grad, or a checkpoint "
             "without use_reentrant=False."
         )
@@ -209,17 +210,13 @@ def warn_of_evaluation_mode(network: nn.Module, inputs: Tensor) -> None:
         outputs, is_random = _run_seeded(network, inputs)
     if is_random != trained[1] or not _are_close(outputs, trained[0]):
         _warn(
-            f"The network trains with {_first_of(switched)} in evaluation mode, in which dropout is off and BatchNorm "
+            f"The network trains with {some(switched, 4)} in evaluation mode, in which dropout is off and BatchNorm "
             "keeps its statistics. Call .train() on those layers, or freeze them whole with model.frozen."
         )
 
 
 def _are_close(one: Tensor, other: object) -> bool:
     return isinstance(other, Tensor) and one.shape == other.shape and torch.allclose(one, other, 1e-4, 1e-5, True)
-
-
-def _first_of(names: list[str]) -> str:
-    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if names[4:] else "")
 
 
 def warn_of_idle_proximal(proximal: float, local_steps: int) -> None:
