@@ -42,6 +42,8 @@ def place(task: object, device: torch.device, dtype: torch.dtype | None = None) 
     for holder in _reachable(task):
         if isinstance(holder, nn.Module):
             holder.to(device, dtype)
+        elif isinstance(holder, nn.Parameter):  # in place, because a layer may hold it too
+            nn.ParameterList([holder]).to(device, dtype)
         elif isinstance(holder, dict | list):
             for key, value in list(holder.items() if isinstance(holder, dict) else enumerate(holder)):
                 if Tensor in map(type, _items(value)):

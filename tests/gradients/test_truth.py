@@ -200,6 +200,14 @@ class InTheClass(Classification):
         return weighted + 0 * self.criterion(outputs, targets)
 
 
+class InAParameter(Classification):
+    def __init__(self):
+        self.weights = nn.Parameter(torch.tensor([1.0, 2.0, 4.0]), requires_grad=False)
+
+    def loss(self, outputs, targets):
+        return F.cross_entropy(outputs, targets, self.weights, reduction="none")
+
+
 class InSinglePrecision(InALayer):
     def loss(self, outputs, targets):
         return self.criterion(outputs.float(), targets)
@@ -210,8 +218,8 @@ HOLDERS = [InALayer, InADictionary, InTheClass]
 
 @pytest.mark.parametrize(
     ("task", "precision", "tolerance"),
-    [(task, "32-true", 1e-5) for task in (*HOLDERS, InSinglePrecision)]
-    + [(task, "64-true", 1e-12) for task in HOLDERS],
+    [(task, "32-true", 1e-5) for task in (*HOLDERS, InAParameter, InSinglePrecision)]
+    + [(task, "64-true", 1e-12) for task in (*HOLDERS, InAParameter)],
 )
 def test_a_task_that_holds_a_tensor_keeps_the_fast_path_in_any_precision(tiny_npz, task, precision, tolerance):
     network, data = around().double(), FederatedDataModule(tiny_npz, num_clients=3, batch_size=4)
