@@ -7,7 +7,7 @@ from support import SCHEMES
 
 from airfl_lightning import InputError
 from airfl_lightning.errors import ResultWarning
-from airfl_lightning.wireless import Channel, Recorded
+from airfl_lightning.wireless import AirComp, Channel, Digital, Ideal, Recorded
 
 TRUE = complex_normals(0, 40, 5)
 
@@ -106,9 +106,9 @@ def slow_fading(seed, rounds, clients, correlation):
     return fading
 
 
-def place(true, rho=0.9, **others):
+def place(true, rho=0.9, scheme=None, **others):
     arrays = {name: array / np.sqrt(np.mean(abs(array) ** 2)) for name, array in {"true": true, **others}.items()}
-    Channel(rho=rho, fading=saved(**arrays)).place(0, true.shape[1])
+    AirComp(Channel(rho=rho, fading=saved(**arrays)), scheme=scheme).prepare(true.shape[1], 11)
 
 
 @pytest.mark.parametrize(
@@ -136,6 +136,12 @@ def test_estimates_that_are_not_as_good_as_rho_says_get_a_warning(correlations, 
         place(true, estimates=estimates)
     with pytest.warns(ResultWarning, match="model.channel.rho"):
         place(true, estimates=true.conj())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scheme", [Digital(), Ideal()], ids=["Digital", "Ideal"])
+def test_estimates_that_the_uplink_does_not_use_raise_no_alarm(scheme):
+    make_layer(scheme, fading=saved(true=complex_normals(0, 600, 5), estimates=0.9 * complex_normals(1, 600, 5)))
 
 
 @pytest.mark.filterwarnings("error:.*(mean powers|correlation)")

@@ -98,6 +98,9 @@ class FadingLaw:
             self.site.add_error(estimates, self.site.normal_pairs(draws, len(clients))[0], clients), estimates
         )
 
+    def check_estimates(self) -> None:
+        """Warn of estimates that are not as the settings say. Only an uplink that rests on them asks."""
+
     def correlation(self, rho: np.ndarray) -> np.ndarray:
         """The correlation between h and ĥ, where ``model.channel.rho`` has this value."""
         return rho

@@ -48,7 +48,8 @@ class Recorded(FadingLaw):
             shapes = [list(arrays[name].shape) for name in _NAMES]
             raise self._refusal(f"`true` has the shape {shapes[0]} and `estimates` {shapes[1]}, but they must agree")
         self._arrays = {name: self._checked(name, array) for name, array in arrays.items()}
-        self._check_clients()
+        self._warn_of_mean_power("true")
+        self._warn_of_path_loss()
         self.period = len(arrays["true"])
         digest = hashlib.sha256()
         for array in self._arrays.values():
@@ -113,7 +114,11 @@ class Recorded(FadingLaw):
         power = np.square(np.abs(array), dtype=float).mean()
         if not _MEAN_POWERS[0] <= power <= _MEAN_POWERS[1]:
             raise self._refusal(f"`{name}` has the mean power {power:.3g}. Scale it to 1: the path loss applies on top")
-        if abs(power - 1) > max(_NOTABLE_POWER_ERROR, 4 / math.sqrt(array.size)):  # four standard errors of Rayleigh's
+        return array
+
+    def _warn_of_mean_power(self, name: str) -> None:
+        power, size = self._mean_product(name, name).mean(), self._arrays[name].size
+        if abs(power - 1) > max(_NOTABLE_POWER_ERROR, 4 / math.sqrt(size)):  # four standard errors of Rayleigh's
             warnings.warn(
                 f"`{name}` in {self.path} has the mean power {power:.3g}, and is used as it is. Schemes design for 1, "
                 f"so they misjudge it by {10 * math.log10(power):+.1f} dB. Divide it by {math.sqrt(power):.4g}, "
@@ -121,15 +126,16 @@ class Recorded(FadingLaw):
                 ResultWarning,
                 stacklevel=1,
             )
-        return array
 
-    def _check_clients(self) -> None:
-        """Only a client that fades often within the file shows its mean power and the quality of its estimates."""
+    def _telling_clients(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that fade often enough to show their statistics: their ids, counts of fades, and mean powers."""
         fades = _independent_fades(self._arrays["true"][:, :, 0, 0])
-        if not (known := np.flatnonzero(fades >= _ENOUGH_FADES)).size:
-            return
-        powers = self._mean_product("true", "true")[known]
-        if (ratio := powers.max() / powers.min()) > _NOTABLE_POWER_RATIO:
+        known = np.flatnonzero(fades >= _ENOUGH_FADES)
+        return known, fades[known], self._mean_product("true", "true")[known]
+
+    def _warn_of_path_loss(self) -> None:
+        *_, powers = self._telling_clients()
+        if powers.size and (ratio := powers.max() / powers.min()) > _NOTABLE_POWER_RATIO:
             warnings.warn(
                 f"The clients' mean powers in {self.path} differ by {10 * math.log10(ratio):.0f} dB, as if it held the "
                 "path loss, which the run applies on top. Scale each client to the mean power 1, and give the "
@@ -137,11 +143,17 @@ class Recorded(FadingLaw):
                 ResultWarning,
                 stacklevel=1,
             )
+
+    def check_estimates(self) -> None:
         if "estimates" not in self._arrays:
+            return
+        self._warn_of_mean_power("estimates")
+        known, fades, powers = self._telling_clients()
+        if not known.size:
             return
         scale = np.sqrt(powers * self._mean_product("estimates", "estimates")[known]).clip(np.finfo(float).tiny)
         found, stated = self._mean_product("true", "estimates")[known] / scale, self.site.rho[known]
-        standard_errors = (1 - np.minimum(found**2, stated**2)) / np.sqrt(2 * fades[known])
+        standard_errors = (1 - np.minimum(found**2, stated**2)) / np.sqrt(2 * fades)
         excess = np.abs(found - stated) - np.maximum(_NOTABLE_CORRELATION_ERROR, 5 * standard_errors)
         if excess[worst := excess.argmax()] > 0:
             warnings.warn(

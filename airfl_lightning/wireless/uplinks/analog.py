@@ -89,6 +89,7 @@ class AnalogUplink(Uplink):
     def _check_setting(self, power: PowerBudget) -> None:
         rules.check_antennas(self.scheme, self.link)
         super()._check_setting(power)
+        self.channel.fading.check_estimates()
         if self.link.mean_share < 1:
             rules.check_mean_limit(self.scheme, self.traits, self.channel.fading)
         if self.link.mean_share < 1 and self.federation.rule_reads("estimates"):
