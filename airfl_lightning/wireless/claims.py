@@ -49,14 +49,15 @@ def claims_of(
 
     may_predict = may_err and not bias and not is_exact
     variances = variances if may_predict else None
-    predicts_rounds = may_predict and "predict_divergence" in traits.stated
+    predicts_rounds = may_predict and not may_be_exact and "predict_divergence" in traits.stated
     has_closed_form = predicts_rounds or variances is not None
     is_papers = (
         has_closed_form and link.federation is None and link.population.is_papers and "bound_paper" in traits.stated
     )
     bound_paper = scheme.bound_paper(link) if is_papers else None
 
-    no_closed_form = None if has_closed_form else bias or f"{name} states no closed form of its divergence."
+    where = " in `xi_variances`, as a scheme that sends bits must" if may_be_exact and may_err else ""
+    no_closed_form = None if has_closed_form else bias or f"{name} states no closed form of its divergence{where}."
     not_papers = bias or "Theorem 1 describes truncated inversion in the paper's own model, and nothing else."
     reasons = {
         "unbiased": bias,

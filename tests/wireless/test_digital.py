@@ -218,6 +218,21 @@ def test_a_rate_that_follows_the_last_round_gets_a_warning():
         make_layer(Adaptive())
 
 
+def test_the_closed_form_of_a_precoder_is_not_taken_for_that_of_packets():
+    class Predicts(OrthogonalScheme):
+        unbiased = True
+
+        def deliver(self, gains, link):
+            return Delivery((gains > math.log(2)) * 2.0, np.ones(len(gains)), 1)
+
+        def predict_divergence(self, estimates, precoding, link):
+            raise AssertionError("it has no precoding")
+
+    layer = make_layer(Predicts())
+    assert layer(GRADIENTS, 1).expected is None
+    assert all("`xi_variances`" in layer.empty_claims.get(claim, "") for claim in ("expected", "bound"))
+
+
 def test_a_subclass_with_its_own_deliver_inherits_no_claim():
     class Uncompensated(Digital):
         def deliver(self, gains, link):
