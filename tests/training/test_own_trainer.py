@@ -13,6 +13,7 @@ from support import make_trainer
 from torchmetrics import MeanMetric
 
 from airfl_lightning import InputError
+from airfl_lightning.callbacks import DivergenceMonitor
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
@@ -86,6 +87,30 @@ def test_the_clock_runs_on_when_a_later_stage_has_other_clients(tiny_npz, client
     rounds = module.ledger.rounds()
     assert (len(rounds), rounds.sum()) == (clients, selections)
     assert module.ledger.channel_uses == 6 * sum(parameter.numel() for parameter in module.parameters())
+
+
+@pytest.mark.parametrize(
+    ("counts", "later_trainer", "rounds"),
+    [((3, 2), "same", 2), ((2, 3), "same", 2), ((3, 2), "resumed", 2), ((3, 3), "resumed", 6), ((3, 3), "new", 6)],
+)
+def test_running_means_cover_the_same_rounds_of_one_run(tiny_npz, counts, later_trainer, rounds):
+    """Theorem 1 as printed holds only while all three clients take part."""
+    rows, module = [], AirFLModule(MLP([3]))
+    module.record = rows.append
+    first, later = (FederatedDataModule(tiny_npz, num_clients=3, clients_per_round=count) for count in counts)
+    options = {"callbacks": [DivergenceMonitor()], "log_every_n_steps": 1}
+    trainer = make_trainer(**options)
+    trainer.fit(module, first)
+    trainer.save_checkpoint("four.ckpt")
+    trainer.fit_loop.epoch_loop.max_steps = 6
+    if later_trainer != "same":
+        trainer = make_trainer(max_steps=6, **options)
+    trainer.fit(module, later, ckpt_path="four.ckpt" if later_trainer == "resumed" else None)
+    for name in ("measured", "expected", "bound", "bound_paper")[: counts[1] + 1]:
+        values, means = (
+            [row[key] for row in rows if key in row] for key in (f"divergence/{name}", f"divergence_mean/{name}")
+        )
+        assert float(means[-1]) == pytest.approx(np.mean(values[-rounds:]))
 
 
 def test_a_refused_checkpoint_leaves_no_remainders_in_the_module(tiny_npz):
