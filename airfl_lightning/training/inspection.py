@@ -227,8 +227,19 @@ def warn_of_idle_proximal(proximal: float, local_steps: int) -> None:
         )
 
 
-def _embeddings(network: nn.Module) -> list[nn.Module]:
+def _embeddings(network: nn.Module) -> list[nn.Embedding | nn.EmbeddingBag]:
     return [layer for layer in network.modules() if isinstance(layer, nn.Embedding | nn.EmbeddingBag)]
+
+
+def warn_of_max_norm(network: nn.Module, local_steps: int, processes: int) -> None:
+    """With one step in one process, lookups rescale the server's own rows, just as in plain training."""
+    if max(local_steps, processes) > 1 and any(
+        layer.max_norm is not None and layer.weight.requires_grad for layer in _embeddings(network)
+    ):
+        _warn(
+            "An embedding has max_norm. If a row outgrows it, the results are wrong: its rescaling is no gradient, so "
+            "it reaches neither the server from a local step, nor another process. Leave max_norm out."
+        )
 
 
 def warn_of_rescaled_ids(network: nn.Module, inputs: Tensor) -> None:

@@ -165,6 +165,7 @@ def _for_training(parts: Parts, earlier: Preparation, trainer: pl.Trainer, data:
     batch = _training_batch(data, network)
     inspection.check_statistics_move(network)
     inspection.warn_of_idle_proximal(parts.proximal, parts.local_steps)
+    inspection.warn_of_max_norm(network, parts.local_steps, trainer.world_size)
     with torch.inference_mode(False), torch.enable_grad():
         _, is_random = inspection.inspect_network(
             network, parts.task, batch, data.data.num_outputs, maintained_buffers(network)

@@ -72,6 +72,21 @@ def test_an_error_in_a_users_file_has_its_own_message_and_line(tiny, key, code, 
     assert "(broken.py, line 2)" in line
 
 
+@pytest.mark.parametrize(
+    ("local_steps", "devices", "frozen", "warns"),
+    [(1, 1, [], False), (2, 1, [], True), (1, 2, [], True), (2, 2, ["0"], False)],
+)
+def test_an_embedding_with_a_largest_norm_gets_a_warning_where_its_rescaling_is_lost(
+    local_steps, devices, frozen, warns
+):
+    np.savez("ids.npz", x_train=np.arange(60)[:, None] % 7, y_train=np.arange(60) % 3)
+    network = torch.nn.Sequential(torch.nn.Embedding(7, 3, max_norm=9), torch.nn.Flatten(), torch.nn.Linear(3, 3))
+    module = AirFLModule(network, local_steps=local_steps, frozen=frozen)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        module.prepare(make_trainer(devices=devices), FederatedDataModule("ids.npz", standardize="none", num_clients=3))
+    assert any("max_norm" in str(each.message) for each in caught) == warns
+
+
 def test_evaluation_never_uses_statistics_that_training_did_not_keep(tiny):
     flags = [*tiny, "--model.network=own_networks.LateFlag", "--trainer.precision=64-true"]
     late, control = fit("late", *flags), fit("control", *flags, "--model.network.later=false")
