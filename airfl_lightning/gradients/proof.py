@@ -75,7 +75,7 @@ class Proof:
         """Raise an error unless a fast engine gives ``count`` clients their true gradients and running statistics."""
         _check_no_gradient_hook(engine)
         prove_onednn()  # which the trials in float64 never reach
-        with _trial(engine, self.batches, _CPU) as (twin, samples):
+        with _trial(engine, self.batches, _CPU) as (twin, samples), self.precision():
             list(ClientWork(twin, samples, range(1)))  # the engine's own checks name a cause best
         self._check_on_the_cpu(engine, count)
         if self.device.type != "cpu":

@@ -421,3 +421,13 @@ def test_a_run_resumes_with_the_tensor_that_its_first_forward_pass_drew(tiny_npz
 def test_a_task_that_chooses_its_own_precision_keeps_it(prepare):
     module, _ = prepare(around(), "64-true", task=InSinglePrecision())
     assert (module.engine.name, module.task.criterion.weight.dtype) == ("factored", torch.float32)
+
+
+def test_an_engine_that_fails_in_the_precision_of_the_rounds_is_not_chosen(tiny_npz):
+    """Under vmap on a CPU, torch's LayerNorm takes no bfloat16 inputs beside float32 weights."""
+    network = nn.Sequential(nn.Flatten(), nn.Linear(36, 4), nn.LayerNorm(4), nn.PReLU(), nn.Linear(4, 3))
+    chosen, loop = (AirFLModule(copy.deepcopy(network), scheme=Ideal(), gradients=name) for name in ("auto", "loop"))
+    for module in (chosen, loop):
+        make_trainer(max_steps=1, precision="bf16-mixed").fit(module, FederatedDataModule(tiny_npz, num_clients=3))
+    ours, theirs = chosen.reception.estimate, loop.reception.estimate
+    assert (ours - theirs).norm() < 0.05 * theirs.norm()
