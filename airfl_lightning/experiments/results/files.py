@@ -1,6 +1,7 @@
 """Tables and pages as text."""
 
 import base64
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -58,6 +59,11 @@ def csv_text(rows: Iterable[Mapping[str, Any]] | pd.DataFrame, columns: Sequence
 
 def render(template: str, **names: Any) -> str:
     """Fill a template, named by its path under ``experiments/``. In HTML, every value is escaped."""
+    return _environment().get_template(template).render(**names)
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("airfl_lightning.experiments", "."),
         autoescape=jinja2.select_autoescape(["html.jinja"]),
@@ -67,4 +73,4 @@ def render(template: str, **names: Any) -> str:
         keep_trailing_newline=True,
     )
     environment.filters |= {"base64": base64.b64encode, "latex": latex_text, "latex_numbers": latex_numbers}
-    return environment.get_template(template).render(**names)
+    return environment
