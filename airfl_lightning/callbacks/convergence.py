@@ -57,6 +57,8 @@ class ConvergenceMonitor(pl.Callback):
             )
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if trainer.global_step == 0:  # it may have served another run
+            self._state, self.empty_claims = {"curvature": 0.0}, {}
         self._loss = GlobalLoss(pl_module)
         self._obstacle = _obstacle(trainer, pl_module)
         self._known_smoothness = None if self._obstacle else (self.smoothness or self._loss.exact_smoothness())

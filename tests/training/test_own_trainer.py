@@ -13,7 +13,7 @@ from support import make_trainer
 from torchmetrics import MeanMetric
 
 from airfl_lightning import InputError
-from airfl_lightning.callbacks import DivergenceMonitor
+from airfl_lightning.callbacks import ConvergenceMonitor, DivergenceMonitor
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
@@ -111,6 +111,19 @@ def test_running_means_cover_the_same_rounds_of_one_run(tiny_npz, counts, later_
             [row[key] for row in rows if key in row] for key in (f"divergence/{name}", f"divergence_mean/{name}")
         )
         assert float(means[-1]) == pytest.approx(np.mean(values[-rounds:]))
+
+
+def test_a_convergence_monitor_takes_nothing_into_another_run(tiny_npz):
+    def rows_of(monitor, module):
+        module.record = (rows := []).append
+        make_trainer(callbacks=[monitor], log_every_n_steps=1).fit(module, FederatedDataModule(tiny_npz, num_clients=3))
+        return [row for row in rows if "convergence/loss" in row]
+
+    used = ConvergenceMonitor(every_n_rounds=1)
+    rows_of(used, AirFLModule(MLP([3]), local_steps=2, seed=1))
+    fresh = rows_of(ConvergenceMonitor(every_n_rounds=1), AirFLModule(MLP([3])))
+    assert "convergence/bound_estimated" in fresh[-1]
+    assert (rows_of(used, AirFLModule(MLP([3]))), used.empty_claims) == (fresh, {})
 
 
 def test_a_refused_checkpoint_leaves_no_remainders_in_the_module(tiny_npz):
