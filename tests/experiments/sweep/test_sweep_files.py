@@ -33,7 +33,7 @@ def draws(entry, count=1000, **others):
 def test_a_shipped_file_has_seeds_and_says_how_many_trials_it_has(path):
     points = list_points(read_yaml(path))
     assert f": {len(points)} trials." in path.read_text()
-    assert len({point["seed_everything"] for point in points}) == 5
+    assert len({point["seed_everything"] for point in points}) == (6 if path.stem == "race" else 5)
     assert yaml.safe_load(path.read_text()) == read_yaml(path)  # as `wandb sweep` reads it
 
 
