@@ -1,4 +1,4 @@
-"""The large matrix products that turn a layer's factors into gradients.
+"""The large matrix products of the fast path.
 
 Torch multiplies float32 matrices with MKL, which leaves AVX-512 unused on AMD's processors. There, the oneDNN kernel
 that torch also ships takes half the time. The choice follows the processor and the shapes, and never a stopwatch.
@@ -7,6 +7,7 @@ that torch also ships takes half the time. The choice follows the processor and 
 import functools
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from airfl_lightning.adapters.torch import onednn_product
@@ -30,6 +31,14 @@ def products(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     for one, other, result in zip(left, right, out, strict=True):
         result.copy_(onednn_product(one, other))
     return out
+
+
+def affine(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """``F.linear`` on inputs [m, k] and stand-ins. oneDNN has no autograd, so it serves only a first layer."""
+    are_stand_ins = all(each is not None and each.is_leaf and each.requires_grad for each in (weight, bias))
+    if are_stand_ins and not inputs.requires_grad and _pays(inputs, weight.T) and not torch.is_autocast_enabled("cpu"):
+        return onednn_product(inputs, weight.T).add_(bias)  # type: ignore[arg-type]  # which autograd records
+    return F.linear(inputs, weight, bias)
 
 
 @functools.cache

@@ -2,8 +2,13 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
+from support import make_trainer
+from torch import nn
 
+from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.gradients import products
+from airfl_lightning.module import AirFLModule
 
 pytestmark = pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs a torch with oneDNN")
 
@@ -34,3 +39,26 @@ def test_any_layout_gives_the_product(calls):
 def test_a_kernel_that_fails_its_proof_is_not_used(calls, monkeypatch, kernel):
     monkeypatch.setattr(products, "onednn_product", kernel)
     assert torch.equal(products.products(torch.ones(1, 2, 3), torch.ones(1, 3, 2)), torch.full((1, 2, 2), 3.0))
+
+
+@pytest.mark.parametrize(("frozen", "passes"), [(None, True), (["1.weight"], False), (["1.bias"], False)])
+def test_a_first_layer_trains_as_under_plain_autograd(calls, tiny_npz, frozen, passes):
+    def train(engine):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Flatten(), nn.Linear(36, 16), nn.ReLU(inplace=True), nn.Linear(16, 3))
+        module = AirFLModule(network, learning_rate=0.1, local_steps=2, gradients=engine, frozen=frozen)
+        make_trainer(precision="32-true").fit(module, FederatedDataModule(tiny_npz, num_clients=3, batch_size=7))
+        return module.state_dict()
+
+    torch.testing.assert_close(train("factored"), train("loop"))
+    assert ((3 * 7, 36) in calls) == passes
+
+
+def test_a_first_layer_obeys_autocast_and_keeps_a_computed_weight_in_the_graph(calls):
+    inputs, layer = torch.randn(5, 4, generator=torch.Generator().manual_seed(0)), nn.Linear(4, 3)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(
+            products.affine(inputs, layer.weight, layer.bias), F.linear(inputs, layer.weight, layer.bias)
+        )
+    products.affine(inputs, 2 * layer.weight, layer.bias).sum().backward()
+    torch.testing.assert_close(layer.weight.grad, 2 * inputs.sum(0).expand(3, 4))

@@ -17,7 +17,7 @@ from torch import Tensor
 from airfl_lightning.gradients.chunk import DensePart, Part
 from airfl_lightning.gradients.joint import JointPass
 from airfl_lightning.gradients.layers.linear_blocks import MAX_FORMED_ENTRIES, CutWeight, formed_in_groups
-from airfl_lightning.gradients.products import add_product, products
+from airfl_lightning.gradients.products import add_product, affine, products
 
 # From this many rows per client, forming each gradient once is cheaper than Gram matrices and two sums.
 DENSE_FROM_ROWS = 64
@@ -125,7 +125,7 @@ def linear(
     fan_out, fan_in = weight.shape
     a = joint.split(input.detach()).reshape(joint.count, -1, fan_in)
     x = input if input.ndim == 2 else input.reshape(-1, fan_in)
-    output = function(x, joint.shared(weight), None if bias is None else joint.shared(bias))
+    output = affine(x, joint.shared(weight), None if bias is None else joint.shared(bias))
     if (earlier := joint.sum_so_far(bias)) is not None:  # a constant, of which autograd need not know
         joint.split(output.detach()).sub_(earlier.rows()[:, None], alpha=joint.local.learning_rate)
     if (earlier := joint.sum_so_far(weight)) is not None:
