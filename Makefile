@@ -3,6 +3,12 @@ BIN := .venv/bin
 READY := .venv/.installed
 SITE := -c 'import site; print(site.getsitepackages()[0])'
 
+# A second environment, which takes from .venv whatever it does not install itself.
+define overlay
+	$(PYTHON) -m venv --clear $(1)
+	$(BIN)/python $(SITE) > "$$($(1)/bin/python $(SITE))/main.pth"
+endef
+
 .PHONY: install install-sionna run test test-quick test-lowest lint docs notebook benchmark
 
 install: $(READY)
@@ -26,10 +32,9 @@ test: $(READY)
 test-quick: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
 
-# The quick tests in a second environment, with each direct dependency at its lower bound. It takes the rest from .venv.
+# The quick tests, with each direct dependency at its lower bound.
 test-lowest: $(READY)
-	$(PYTHON) -m venv --clear .venv-lowest
-	$(BIN)/python $(SITE) > "$$(.venv-lowest/bin/python $(SITE))/main.pth"
+	$(call overlay,.venv-lowest)
 	.venv-lowest/bin/python -m pip install --quiet $$($(BIN)/python .ci/lower_bounds.py torch torchvision)
 	PYTHONPATH="$(CURDIR)" .venv-lowest/bin/python -m pytest --disable-plugin-autoload -p xdist -m "not slow"
 
@@ -44,6 +49,8 @@ docs: $(READY)
 notebook: $(READY)
 	$(BIN)/jupytext --to notebook --update docs/tutorial.md
 
+# Apart from .venv, because pfl needs an older dp-accounting than the tests do.
 benchmark: $(READY)
-	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
-	$(BIN)/python -m benchmarks
+	$(call overlay,.venv-benchmark)
+	.venv-benchmark/bin/python -m pip install --quiet --editable ".[benchmark]"
+	.venv-benchmark/bin/python -m benchmarks $(ROWS)
