@@ -17,6 +17,16 @@ DECAY = "{class_path: CosineAnnealingLR, init_args: {T_max: 15}}"
 CYCLE = "{class_path: OneCycleLR, init_args: {max_lr: 0.1, total_steps: 8}}"
 
 
+def rates_of(make, learning_rate, rounds):
+    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], learning_rate)
+    scheduler, rates = make(optimizer), []
+    for _ in range(rounds):
+        rates.append(optimizer.param_groups[0]["lr"])
+        optimizer.step()
+        scheduler.step()
+    return rates
+
+
 def chain(name, *parts, milestones=None):
     more = "" if milestones is None else f", milestones: {milestones}"
     return f"{{class_path: {name}, init_args: {{schedulers: [{', '.join(parts)}]{more}}}}}"
@@ -55,13 +65,7 @@ def test_a_chain_gives_the_rates_of_plain_torch_and_resumes_exactly(tiny, name):
     flags = [*tiny, "--config=chain.yaml", "--trainer.callbacks+=LearningRateMonitor", "--trainer.val_check_interval=5"]
     whole = fit("whole", *flags)
 
-    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.05)
-    scheduler, rates = make(optimizer), []
-    for _ in range(20):
-        rates.append(optimizer.param_groups[0]["lr"])
-        optimizer.step()
-        scheduler.step()
-    assert [row["lr-SGD"] for row in metrics(whole)] == pytest.approx(rates, rel=1e-6)
+    assert [row["lr-SGD"] for row in metrics(whole)] == pytest.approx(rates_of(make, 0.05, 20), rel=1e-6)
 
     fit("staged", *flags, "--trainer.max_steps=5")  # at the milestone
     fit("staged", "--trainer.max_steps=10")
@@ -100,13 +104,7 @@ def test_a_chain_that_would_fail_or_mislead_is_refused(tiny, text, cause, capsys
 )
 def test_a_chain_warns_exactly_if_its_rates_are_not_the_product_of_its_parts(other, recwarn):
     def rates(make):
-        optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 1.0)
-        scheduler, found = make(optimizer), []
-        for _ in range(10):
-            found.append(optimizer.param_groups[0]["lr"])
-            optimizer.step()
-            scheduler.step()
-        return torch.tensor(found)
+        return torch.tensor(rates_of(make, 1.0, 10))
 
     decay = partial(plain.ExponentialLR, gamma=0.9)
     is_product = rates(partial(ChainedScheduler, schedulers=[decay, other])).allclose(rates(decay) * rates(other))
