@@ -133,7 +133,7 @@ def carry(
     # 8. Noise, which is new in each slot, and which that undoing amplifies.
     signal = sums.received()
     if adds_noise and plan.noise_deviations is not None:
-        noise = to_device(uplink.draw_unit_noise(plan.round_index, signal.numel()), like).view_as(signal)
+        noise = uplink.unit_noise(plan.round_index, signal.numel(), like).view_as(signal)
         differ = plan.noise_deviations.size > 1 and np.ptp(plan.noise_deviations) > 0
         deviations = to_device(plan.noise_deviations[: None if differ else 1], like) * noise_gain.sqrt()
         deviations = spread_over_blocks(deviations, uplink.edges)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from airfl_lightning.base.randomness import Purpose, seeded_globals, standard_normals, torch_seed
+from airfl_lightning.base.randomness import Purpose, seeded_globals, torch_seed
 from airfl_lightning.base.tensors import spread_over_blocks, to_device
 from airfl_lightning.base.user_errors import blaming
 from airfl_lightning.wireless.plan import Plan
@@ -51,7 +51,7 @@ class Modem(ABC):
 
     def _as_noise(self, normals: Tensor) -> Tensor:
         shape = -1, self._uplink.link.antennas, self._uplink.channel_uses, 2
-        return torch.view_as_complex(to_device(normals, self._plan.like).view(shape))
+        return torch.view_as_complex(normals.view(shape))
 
 
 class LinearModem(Modem):
@@ -69,15 +69,9 @@ class LinearModem(Modem):
 
         So a run with impairments meets the same noise as one without them.
         """
-        uplink, link, round_index = self._uplink, self._uplink.link, self._plan.round_index
-        draws = standard_normals(
-            uplink.seed, Purpose.ANTENNA_NOISE, round_index, 2 * slots * link.antennas * uplink.channel_uses
-        )
-        noise, paired = (
-            self._as_noise(torch.from_numpy(draws)),
-            uplink.draw_unit_noise(round_index, slots * link.dimension),
-        )
-        kept = self._as_symbols(to_device(paired, self._plan.like).view(slots, 1, -1))
+        uplink, link, round_index, like = self._uplink, self._uplink.link, self._plan.round_index, self._plan.like
+        noise = self._as_noise(uplink.antenna_noise(round_index, 2 * slots * link.antennas * uplink.channel_uses, like))
+        kept = self._as_symbols(uplink.unit_noise(round_index, slots * link.dimension, like).view(slots, 1, -1))
         combiner = self._combiner
         direction = self.over_symbols((combiner / np.linalg.norm(combiner, axis=1, keepdims=True).clip(1e-300)).T)
         along = (direction.conj() * noise).sum(1, keepdim=True)
@@ -125,7 +119,7 @@ class OwnModem(Modem):
 
     def unit_noise(self, slots: int) -> Tensor:
         count = 2 * slots * self._uplink.link.antennas * self._uplink.channel_uses
-        return self._as_noise(self._uplink.draw_unit_noise(self._plan.round_index, count))
+        return self._as_noise(self._uplink.unit_noise(self._plan.round_index, count, self._plan.like))
 
     def demodulate(self, received: Tensor, context: SymbolContext) -> Tensor:
         like = self._plan.like.new_empty(()).expand(context.size)

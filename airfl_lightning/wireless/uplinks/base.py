@@ -14,7 +14,8 @@ from torch import Tensor
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.federation import Cohort, Federation
 from airfl_lightning.base.lookahead import rounds_at_once
-from airfl_lightning.base.tensors import block_starts
+from airfl_lightning.base.randomness import Purpose, standard_normals
+from airfl_lightning.base.tensors import block_starts, to_device
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.theory.gains import RAYLEIGH, RayleighGains
 from airfl_lightning.theory.truncated import dbm_to_w
@@ -130,6 +131,14 @@ class Uplink(ABC):
         """x̂ [n], from what the server has of each slot, [J, n]."""
         joined = self.slots.join(sums, plan)
         return self.coding.decode(joined[None], plan.round_index)[0] if self.coding else joined
+
+    def unit_noise(self, round_index: int, count: int, like: Tensor) -> Tensor:
+        """The noise that the receiver keeps, with the variance 1: [count], with the dtype and device of ``like``."""
+        return to_device(self.draw_unit_noise(round_index, count), like)
+
+    def antenna_noise(self, round_index: int, count: int, like: Tensor) -> Tensor:
+        """Further noise of the same kind, for the parts of the antennas' signals that a linear receiver discards."""
+        return to_device(standard_normals(self.seed, Purpose.ANTENNA_NOISE, round_index, count), like)
 
     def fade(self, plan: Plan) -> list[Fading]:
         """h and ĥ [m, S, M] for each round of a plan."""
