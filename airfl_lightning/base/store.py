@@ -10,6 +10,8 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
 
+from airfl_lightning.base.tensors import to_device
+
 
 @dataclass
 class Memory:
@@ -106,4 +108,4 @@ class ClientStore:
 
 def _moved(tensor: Tensor, like: Tensor) -> Tensor:
     """The tensor on the device of ``like``. A floating-point tensor gets its dtype too."""
-    return tensor.to(like if tensor.is_floating_point() else like.device)
+    return to_device(tensor, like if tensor.is_floating_point() else like.new_empty(0, dtype=tensor.dtype))

@@ -25,8 +25,8 @@ def statistics_dtype(device: torch.device) -> torch.dtype:
 def to_device(values: np.ndarray | Tensor, like: Tensor) -> Tensor:
     """Host values with the dtype and device of ``like``. The host does not wait for a CUDA copy."""
     tensor = (torch.from_numpy(values) if isinstance(values, np.ndarray) else values).to(like.dtype)
-    if like.is_cuda:
-        return tensor.pin_memory().to(like.device, non_blocking=True)
+    if like.is_cuda and tensor.is_cpu:
+        return tensor.contiguous().pin_memory().to(like.device, non_blocking=True)
     return tensor.to(like.device)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.checks import Range
+from airfl_lightning.base.tensors import to_device
 from airfl_lightning.errors import InputError
 from airfl_lightning.wireless.schemes.symbols import SymbolContext
 
@@ -66,7 +67,7 @@ class TimingOffsets(Impairment):
 
     def at_client(self, symbols: Tensor, context: SymbolContext) -> Tensor:
         delays = self.spread * torch.rand(len(symbols), 1, dtype=torch.float64)  # on the CPU, to pair all devices
-        overlaps = ((delays - self.skip).clamp(min=0) / (1 - self.skip)).to(symbols.real)
+        overlaps = to_device((delays - self.skip).clamp(min=0) / (1 - self.skip), symbols.real)
         arriving = symbols * (1 - overlaps)
         arriving[:, 1:] += symbols[:, :-1] * overlaps
         return arriving
@@ -75,7 +76,9 @@ class TimingOffsets(Impairment):
         if not self.skip:
             return received
         more_noise_w = context.link.noise_w * self.skip / (1 - self.skip)
-        return received + math.sqrt(more_noise_w) * torch.randn(received.shape, dtype=torch.complex64).to(received)
+        return received + math.sqrt(more_noise_w) * to_device(
+            torch.randn(received.shape, dtype=torch.complex64), received
+        )
 
 
 def _share_of_a_symbol(name: str, value: float) -> float:

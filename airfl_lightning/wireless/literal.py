@@ -168,7 +168,7 @@ class LiteralRound:
         y = y.T.contiguous()
         positions, like, noise_w = np.flatnonzero(self._slots == slot), self._plan.like, self._uplink.link.noise_w
         told = side_information[indices_on(positions, like)].to(like)
-        context = self._context(positions, side_information=told, noise_w=like.new_tensor(noise_w))
+        context = self._context(positions, side_information=told, noise_w=like.new_full((), noise_w))
         with exact_arithmetic(y.device):
             for place, impairment in enumerate(self._uplink.impairments):
                 y = _impaired(impairment, "at_server", y, context, (2 * place + 1) << 32 | slot)

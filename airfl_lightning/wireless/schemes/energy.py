@@ -9,6 +9,8 @@ from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.schemes.base import EVERY_SETTING, ROUND_WEIGHTS
 from airfl_lightning.wireless.schemes.symbols import SymbolContext, SymbolScheme
 
+_QUARTERS = np.array([1, 1j, -1, -1j])
+
 
 class EnergyDetection(SymbolScheme):
     """Needs no estimate of the channel, because the sum is in the received energy (after Şahin, Everette and Hoque).
@@ -31,7 +33,7 @@ class EnergyDetection(SymbolScheme):
         return 2 * size * self.repeats
 
     def modulate(self, rows: Tensor, context: SymbolContext) -> Tensor:
-        quarters = torch.tensor([1, 1j, -1, -1j], dtype=rows.dtype.to_complex(), device=rows.device)
+        quarters = to_device(_QUARTERS, rows.new_empty(0, dtype=rows.dtype.to_complex()))
         phases = quarters.take(torch.randint(4, (*rows.shape, self.repeats), device=rows.device))
         symbols = phases.mul_((rows.abs() * context.weights).sqrt_().div_(context.gains)[..., None])
         positive = torch.where(rows[..., None] > 0, symbols, 0)
