@@ -94,6 +94,12 @@ def generator_states(device: torch.device) -> list[torch.Tensor]:
     return [torch.get_rng_state(), *on_device]
 
 
+def seed_device(device: torch.device, seed: int) -> None:
+    """Seed this accelerator's generator. Torch's own call seeds that of the current one, which may be another."""
+    with torch.accelerator.device_index(device.index):
+        torch.get_device_module(device).manual_seed(seed)
+
+
 @contextmanager
 def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch's global generators for code that accepts no other (dropout), then put them back."""
@@ -101,5 +107,5 @@ def seeded_globals(seed: int, device: torch.device) -> Iterator[None]:
     with torch.random.fork_rng([] if on_cpu else [device], device_type="cpu" if on_cpu else device.type):
         torch.default_generator.manual_seed(seed)
         if not on_cpu:
-            torch.get_device_module(device).manual_seed(seed)
+            seed_device(device, seed)
         yield

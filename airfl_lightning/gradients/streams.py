@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.randomness import seed_device
 from airfl_lightning.gradients.refusal import InexactError
 
 STRAY_DRAW = "it draws random numbers other than the masks of a Dropout layer"
@@ -25,7 +26,7 @@ class ClientStreams:
             self._seed, self._state, self._restore = own.manual_seed, own.get_state, own.set_state
         else:
             module = torch.get_device_module(device)
-            self._seed, self._state = module.manual_seed, partial(module.get_rng_state, device)
+            self._seed, self._state = partial(seed_device, device), partial(module.get_rng_state, device)
             self._restore = partial(module.set_rng_state, device=device)
         self._states: dict[int, Tensor] = {}
         self._idle = self._state()
