@@ -78,6 +78,7 @@ class AirFLModule(pl.LightningModule):
         slots: The number J of groups into which a round's clients are dealt. They send one after another.
         aggregation: How the server joins the slots: Mean (the default), Median, TrimmedMean, GeometricMedian, or a
             class path.
+        cpu_noise: On a GPU too, draw the receiver's noise on the CPU. That is slower, but gives a CPU run's noise.
 
     Attributes:
         reception: The latest round's outcome, for callbacks.
@@ -117,6 +118,7 @@ class AirFLModule(pl.LightningModule):
         client: ClientRule | None = None,
         slots: int = 1,
         aggregation: Aggregation | None = None,
+        cpu_noise: bool = False,
     ) -> None:
         super().__init__()
         parts = map(
@@ -127,7 +129,7 @@ class AirFLModule(pl.LightningModule):
         self.seed = resolve_seed(seed)
         self.network = MLP() if network is None else network
         self.task = task or Classification()
-        self.aircomp = AirComp(channel, power, scheme, self.seed, slots, aggregation)
+        self.aircomp = AirComp(channel, power, scheme, self.seed, slots, aggregation, cpu_noise)
         self.learning_rate = _RATE.check("model.learning_rate", learning_rate)
         self.local_steps = Range(1, 10_000).check_whole("model.local_steps", local_steps)
         self.proximal = Range(0, 1e12).check("model.proximal", proximal)

@@ -95,6 +95,7 @@ KEYS = {
     "model.proximal": Key(formerly=0.0),
     "model.gradients": Key(is_caseless=True),
     "model.chunk_memory_mb": Key("placement", formerly=None),
+    "model.cpu_noise": Key("bookkeeping", formerly=False),  # it changes the draws, and not their law
     "model.transforms": Key(formerly=None, package="transforms", base="Transform", is_list=True),
     "model.selection": Key(formerly="Uniform", package="selection", base="Selection", default="Uniform", is_radio=True),
     "model.slots": Key(formerly=1, is_radio=True),

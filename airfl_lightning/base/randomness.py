@@ -81,6 +81,15 @@ def standard_normals(seed: int, purpose: Purpose, round_index: int, count: int) 
     return draws[:count]
 
 
+def device_normals(seed: int, purpose: Purpose, round_index: int, count: int, device: torch.device) -> torch.Tensor:
+    """Float32 N(0, 1) draws from the device's own generator. They are not those of ``standard_normals``.
+
+    As there, an odd count gives the same draws as the next even one.
+    """
+    with seeded_globals(torch_seed(seed, purpose, round_index), device):
+        return torch.randn(count + count % 2, dtype=torch.float32, device=device)[:count]
+
+
 def torch_seed(seed: int, purpose: Purpose, round_index: int = 0, client: int = 0) -> int:
     # Torch's CPU generator keeps 32 bits of a seed. Hashing the round into them would repeat a draw
     # within some 65,000 rounds; an odd stride visits all 2³² values first.

@@ -20,6 +20,7 @@ from airfl_lightning.networks import rebuilding
 from airfl_lightning.networks.edge import Edge
 from airfl_lightning.training.modes import keep_training
 from airfl_lightning.training.ranks import Ranks
+from airfl_lightning.wireless import AirComp
 from airfl_lightning.wireless.ledger import Ledger
 from airfl_lightning.wireless.reception import Cost
 from airfl_lightning.wireless.uplinks.base import Uplink
@@ -56,6 +57,9 @@ def prepare_for(
         _check_weights_fit(module, checkpoint)
     if checkpoint and trains:
         _check_resumable(checkpoint, module, data)
+        _keep_noise(checkpoint, module.aircomp, trainer)
+    elif trains and not trainer.global_step:  # the module may have resumed another run before
+        module.aircomp.uplink.cpu_noise = module.aircomp.cpu_noise
     if trains or module.standardization is None:
         module.standardization = data.data.standardization
     else:
@@ -75,6 +79,7 @@ def save(checkpoint: dict[str, Any], module: Restorable, trainer: pl.Trainer) ->
         checkpoint["data"] = module.trained_on.state()
     if preparation.engine:
         checkpoint["channel_checksum"] = module.aircomp.checksum
+        checkpoint["noise_device"] = module.aircomp.uplink.noise_device(trainer.strategy.root_device)
     if preparation.ledger:
         checkpoint["ledger"] = preparation.ledger.state()
     if "optimizer_states" in checkpoint:  # else it cannot be resumed
@@ -98,9 +103,30 @@ def load(checkpoint: dict[str, Any], module: Restorable, trainer: pl.Trainer | N
         _check_weights_fit(module, checkpoint, ". Pass the network that was trained, as network=")
     _check_settings(checkpoint, flat_settings(preparation.described, module.seed), stage)
     if trainer and stage == "fit":  # only now, so that a refusal leaves the Trainer at its round
+        if earlier := _keep_noise(checkpoint, module.aircomp, trainer):
+            warnings.warn(
+                f"The receiver's noise was drawn on {earlier} up to round {checkpoint['global_step']}, and on the CPU "
+                "from then on. Its law is the same, but other runs with this seed met other noise.",
+                ResultWarning,
+                stacklevel=1,
+            )
         continue_after(trainer, checkpoint["global_step"])
         preparation.resumed_history = _history_in(checkpoint, preparation, module.aircomp.uplink)
     checkpoint.pop("loops", None)
+
+
+def _keep_noise(checkpoint: Mapping[str, Any], aircomp: AirComp, trainer: pl.Trainer) -> str | None:
+    """Let a resumed run draw its noise where it did before. If ``cpu_noise`` moves it off a device, return that."""
+    before, device = checkpoint.get("noise_device", "cpu"), trainer.strategy.root_device  # up to 0.3, always the CPU
+    aircomp.uplink.cpu_noise = aircomp.cpu_noise or before == "cpu"
+    if aircomp.uplink.noise_device(device) in (before, None):
+        return None
+    if not aircomp.cpu_noise:
+        raise InputError(
+            f"trainer.accelerator = {device.type} is refused: the run has drawn the receiver's noise on {before}. "
+            "Resume it there, or set model.cpu_noise = true to go on with the CPU's noise, which has the same law."
+        )
+    return before
 
 
 def _history_in(checkpoint: Mapping[str, Any], preparation: Preparation, uplink: Uplink) -> dict[str, Any]:

@@ -81,6 +81,7 @@ class RunKeeper(pl.Callback):
             "dimension": module.engine.dimension,
             "sent_entries": module.aircomp.link.dimension,
             "device": trainer.strategy.root_device.type,
+            "noise_device": module.aircomp.uplink.noise_device(trainer.strategy.root_device),
             "processes": trainer.num_devices * trainer.num_nodes,
             "numerics": describe_numerics(trainer.strategy.root_device, module.engine.like.dtype),
             "wandb_id": self._wandb_id,

@@ -47,6 +47,7 @@ class AirComp(nn.Module):
         seed: By default the one given to Lightning's ``seed_everything``, else 0.
         slots: J. A round's clients are dealt into this many groups, which send one after another.
         aggregation: How the server joins the slots; by default ``Mean``.
+        cpu_noise: Draw the receiver's noise on the CPU even for gradients on a GPU, which otherwise draws other noise.
 
     Attributes:
         splits_error: Set it to get the error budget in each ``Reception`` that has diagnostics.
@@ -66,12 +67,14 @@ class AirComp(nn.Module):
         seed: int | None = None,
         slots: int = 1,
         aggregation: Aggregation | None = None,
+        cpu_noise: bool = False,
     ) -> None:
         super().__init__()
         self.channel = channel or Channel()
         self.power = power or PowerBudget()
         self.scheme = copy.deepcopy(scheme or TruncatedInversion())
         self.seed = resolve_seed(seed)
+        self.cpu_noise = cpu_noise
         self.splits_error = False
         self._slots = Slots(slots, aggregation, self.seed)
         self._uplink: Uplink | None = None
@@ -128,6 +131,7 @@ class AirComp(nn.Module):
         self._uplink = _uplink_for(self.scheme)(
             self.channel, self.power, self.scheme, self.seed, federation, *message, self._slots
         )
+        self._uplink.cpu_noise = self.cpu_noise
 
     def forward(self, gradients: Tensor, round_index: int) -> Reception:
         """One round on the real gradients [m, n] of its clients. Give each round its own ``round_index``."""

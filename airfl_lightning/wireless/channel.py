@@ -123,7 +123,8 @@ class Channel:
 
         It is the noise after any combiner of the norm 1. Parts that the receiver would discard are never drawn.
 
-        Always in float32 on the host, so that runs are paired across devices and precisions.
+        It is in float32 on the CPU, so that runs are paired across precisions. A run on a GPU draws its noise there
+        instead, unless you override this method or set ``cpu_noise``.
         """
         return torch.from_numpy(standard_normals(seed, Purpose.NOISE, round_index, dimension))
 

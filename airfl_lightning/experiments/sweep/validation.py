@@ -17,6 +17,8 @@ from airfl_lightning.experiments.sweep.trials import Trial, distinct, naming_the
 from airfl_lightning.runs.folder import RunFolder
 
 _DRAWN_FADING = (None, "Rayleigh", "Rician")
+# For a login node. The last flag admits a trial that has begun with a GPU's noise.
+_WITHOUT_A_GPU = ["--trainer.accelerator=cpu", "--trainer.devices=1", "--model.cpu_noise=true"]
 
 
 def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> None:
@@ -26,7 +28,7 @@ def validate(trials: Sequence[Trial], out: Path, for_cluster: bool = False) -> N
     if RunFolder(out).summary_path.exists():
         raise InputError(f"out = {out} is refused: it is the folder of one run")
     states = trial_states(trials, out)
-    placement = ["--trainer.accelerator=cpu", "--trainer.devices=1"] if for_cluster else []  # login nodes have no GPU
+    placement = _WITHOUT_A_GPU if for_cluster else []
     with as_a_lone_process():
         for trial in progress(distinct(trials), "checking"):
             with naming_the_trial(trial.flags):

@@ -9,12 +9,13 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from airfl_lightning.base.checks import Range
 from airfl_lightning.base.federation import Cohort, Federation
 from airfl_lightning.base.lookahead import rounds_at_once
-from airfl_lightning.base.randomness import Purpose, standard_normals
+from airfl_lightning.base.randomness import Purpose, device_normals, standard_normals
 from airfl_lightning.base.tensors import block_starts, to_device
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.theory.gains import RAYLEIGH, RayleighGains
@@ -55,12 +56,14 @@ class Uplink(ABC):
         impairments: Copies of the channel's impairments.
         surface: The reflecting surface, if the channel has one. An uplink without a radio leaves it out.
         coding: Runs the scheme's own ``encode`` and ``decode``, if it has one of them.
+        cpu_noise: Whether the CPU draws the receiver's noise even for messages on a GPU.
         rounds_at_once: How many rounds one ``plan`` should take, for speed in bounded memory.
     """
 
     has_radio: ClassVar[bool] = True
     has_noise: ClassVar[bool] = False
     pays_by_bit: ClassVar[bool] = False
+    cpu_noise = False
 
     def __init__(
         self,
@@ -132,13 +135,26 @@ class Uplink(ABC):
         joined = self.slots.join(sums, plan)
         return self.coding.decode(joined[None], plan.round_index)[0] if self.coding else joined
 
+    def noise_device(self, device: torch.device) -> str | None:
+        """The kind of device that draws the noise for messages on ``device``. None if this uplink adds no noise.
+
+        A user's own ``Channel.draw_unit_noise`` always runs on the CPU.
+        """
+        if not self.has_noise:
+            return None
+        return "cpu" if self.cpu_noise or not self.has_gaussian_noise else device.type
+
     def unit_noise(self, round_index: int, count: int, like: Tensor) -> Tensor:
         """The noise that the receiver keeps, with the variance 1: [count], with the dtype and device of ``like``."""
-        return to_device(self.draw_unit_noise(round_index, count), like)
+        if self.noise_device(like.device) == "cpu":
+            return to_device(self.draw_unit_noise(round_index, count), like)
+        return device_normals(self.seed, Purpose.NOISE, round_index, count, like.device).to(like.dtype)
 
     def antenna_noise(self, round_index: int, count: int, like: Tensor) -> Tensor:
         """Further noise of the same kind, for the parts of the antennas' signals that a linear receiver discards."""
-        return to_device(standard_normals(self.seed, Purpose.ANTENNA_NOISE, round_index, count), like)
+        if self.noise_device(like.device) == "cpu":
+            return to_device(standard_normals(self.seed, Purpose.ANTENNA_NOISE, round_index, count), like)
+        return device_normals(self.seed, Purpose.ANTENNA_NOISE, round_index, count, like.device).to(like.dtype)
 
     def fade(self, plan: Plan) -> list[Fading]:
         """h and ĥ [m, S, M] for each round of a plan."""
