@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import distributed
 
+from airfl_lightning.training.ranks import host_group
+
 _FAILED = "airfl/first_process_failed"
 _POLL_S = 1.0
 
@@ -24,7 +26,7 @@ class Peers:
         """Open the channel to the other processes. Each must call this, once Lightning has joined them."""
         world = distributed.group.WORLD
         assert world is not None
-        self._group = world if distributed.get_backend() == "gloo" else distributed.new_group(backend="gloo")
+        self._group = host_group()
         self._store = world.get_group_store()
         if distributed.get_rank():
             self._watcher = threading.Thread(target=self._leave_if_first_fails, daemon=True)
