@@ -1,6 +1,7 @@
 """The callback that keeps a run folder in step with training."""
 
 import time
+import warnings
 from pathlib import Path
 from signal import Signals
 from typing import Any
@@ -11,7 +12,7 @@ import torch
 from airfl_lightning.base.signals import StopRequest
 from airfl_lightning.callbacks import ClientMonitor
 from airfl_lightning.callbacks.totals import TotalsMonitor
-from airfl_lightning.errors import MAX_WARNINGS, StorageError
+from airfl_lightning.errors import MAX_WARNINGS, ResultWarning, StorageError
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks.builders import loadable
 from airfl_lightning.runs.csv_logger import MetricsLogger
@@ -58,6 +59,7 @@ class RunKeeper(pl.Callback):
         self._saved_at_s = time.monotonic()
         self._new_warnings, self._shared_warnings = new_warnings, plan.earlier_warnings
         self._num_shared = 0
+        self._engines_differ = False
 
     @property
     def _warnings(self) -> list[str]:
@@ -140,6 +142,20 @@ class RunKeeper(pl.Callback):
         for callback in trainer.checkpoint_callbacks:  # its last.ckpt must not replace ours
             if Path(getattr(callback, "dirpath", "")).resolve() == self._plan.folder.checkpoint_path.parent.resolve():
                 callback.CHECKPOINT_NAME_LAST = "last-of-callback"  # type: ignore[attr-defined]
+        self._compare_engines(trainer)
+
+    def _compare_engines(self, trainer: pl.Trainer) -> None:
+        """Each process proves the engines on its own device, so ``auto`` may choose differently on each."""
+        names = self.peers.joined([self._module.engine.name])
+        self._engines_differ = len(set(names)) > 1
+        if self._engines_differ and trainer.is_global_zero:
+            self._facts["engine"] = self.summary["engine"] = "+".join(dict.fromkeys(names))
+            warnings.warn(
+                f"The processes took different engines: {', '.join(names)}, in the order of their ranks. They agree "
+                "up to rounding, but the slowest sets the pace. Set model.gradients to give all the same one.",
+                ResultWarning,
+                stacklevel=1,
+            )
 
     def on_train_start(self, *args: Any) -> None:
         self.stop.install()  # Lightning has just set its own handler, which talks to other ranks in mid-round
@@ -199,7 +215,8 @@ class RunKeeper(pl.Callback):
             "run": {
                 "format_version": FORMAT_VERSION,
                 "config": config,
-                "engine": self._module.engine.name,
+                # Where one process's engine may not serve another, each chooses again on resuming.
+                "engine": "auto" if self._engines_differ else self._module.engine.name,
                 "last_row": self.metrics.file.last_round,
                 "warnings": self._warnings,
                 "data_checksum": self._plan.objects["data"].data.checksum,
