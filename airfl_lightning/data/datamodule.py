@@ -5,6 +5,7 @@ from dataclasses import fields
 
 import numpy as np
 import pytorch_lightning as pl
+import torch
 from torch import nn
 
 from airfl_lightning.base.checks import NUM_CLIENTS, Range, check_name
@@ -252,14 +253,17 @@ class FederatedDataModule(pl.LightningDataModule):
 
     def val_dataloader(self) -> HeldOutBatches:
         rank, world_size = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        return HeldOutBatches.for_rank(self.data, self._held_out_size(), rank, world_size)
+        return HeldOutBatches.for_rank(self.data, self._held_out_size(), rank, world_size, self._device())
 
     def test_dataloader(self) -> HeldOutBatches:
         return self.val_dataloader()
 
     def predict_dataloader(self) -> HeldOutBatches:
         """The whole held-out split in its own order, on every rank."""
-        return HeldOutBatches.in_order(self.data, self._held_out_size())
+        return HeldOutBatches.in_order(self.data, self._held_out_size(), self._device())
+
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
     def _held_out_size(self) -> int:
         return self.held_out_batch_size or default_held_out_batch_size(self.max_tokens if self.tokenizer else 1)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from airfl_lightning.base.randomness import Purpose, generator
+from airfl_lightning.base.tensors import statistics_dtype
 from airfl_lightning.data.datasets import Dataset
 
 _HELD_OUT_BATCH_SIZE = 500
@@ -53,18 +54,23 @@ class HeldOut(NamedTuple):
 
 
 class HeldOutBatches:
-    """Batches of the held-out split, of even size and with at most ``size`` samples."""
+    """Batches of the held-out split, of even size and with at most ``size`` samples.
 
-    def __init__(self, data: Dataset, batches: list[Tensor]) -> None:
-        self._data = data
+    Lightning moves them to ``device`` as they are, so float64 targets become float32 here if it has no float64.
+    """
+
+    def __init__(self, data: Dataset, batches: list[Tensor], device: torch.device) -> None:
+        self._inputs, self._targets = data.x_test, data.y_test
+        if self._targets.dtype == torch.float64:
+            self._targets = self._targets.to(statistics_dtype(device))
         self._batches = batches
 
     @classmethod
-    def in_order(cls, data: Dataset, size: int) -> "HeldOutBatches":
-        return cls(data, _even_batches(torch.arange(len(data.y_test)), size))
+    def in_order(cls, data: Dataset, size: int, device: torch.device) -> "HeldOutBatches":
+        return cls(data, _even_batches(torch.arange(len(data.y_test)), size), device)
 
     @classmethod
-    def for_rank(cls, data: Dataset, size: int, rank: int, world_size: int) -> "HeldOutBatches":
+    def for_rank(cls, data: Dataset, size: int, rank: int, world_size: int, device: torch.device) -> "HeldOutBatches":
         """The same batches for any number of ranks, dealt out in turn. Spare turns are empty, never padded.
 
         They are shuffled once, because a network with batch statistics would be misjudged on a split that is
@@ -72,14 +78,14 @@ class HeldOutBatches:
         """
         order = held_out_order(data)
         batches = _even_batches(order, size)
-        return cls(data, (batches + [order[:0]] * (-len(batches) % world_size))[rank::world_size])
+        return cls(data, (batches + [order[:0]] * (-len(batches) % world_size))[rank::world_size], device)
 
     def __len__(self) -> int:
         return len(self._batches)
 
     def __iter__(self) -> Iterator[HeldOut]:
         for indices in self._batches:
-            yield HeldOut(self._data.x_test.index_select(0, indices), self._data.y_test[indices])
+            yield HeldOut(self._inputs.index_select(0, indices), self._targets[indices])
 
 
 def held_out_order(data: Dataset) -> Tensor:
