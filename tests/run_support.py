@@ -13,6 +13,7 @@ import pytorch_lightning as pl
 import torch
 from support import fit
 
+from airfl_lightning.checks.proof import Proof
 from airfl_lightning.cli.main import main
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.runs.keeper import RunKeeper
@@ -62,7 +63,7 @@ class Subtypes(pl.Callback):
 
 
 def fit_as_if_with_nccl(flags):
-    """Prints the collectives before each round that use the default group, and so would wait for the GPU."""
+    """Prints the collectives that use the default group, and so the GPU: those before each round, and any gathering."""
     distributed, starting, on_the_device = torch.distributed, RunKeeper.on_train_batch_start, []
 
     def watched(name):
@@ -76,13 +77,22 @@ def fit_as_if_with_nccl(flags):
         return mock.patch.object(distributed, name, collective)
 
     def start(*arguments):
-        with watched("all_reduce"), watched("broadcast_object_list"), watched("all_gather_object"):
+        with watched("all_reduce"), watched("broadcast_object_list"):
             starting(*arguments)
 
     as_nccl = mock.patch.object(distributed, "get_backend", return_value="nccl")
-    with as_nccl, mock.patch.object(RunKeeper, "on_train_batch_start", start):
+    starts = mock.patch.object(RunKeeper, "on_train_batch_start", start)
+    with as_nccl, starts, watched("gather_object"), watched("all_gather_object"):
         fit("run", *flags, "--trainer.devices=2")
     print("waited in", on_the_device)
+
+
+def fit_twice_with_a_faulty_second_device(flags):
+    """The fast engines fail their proof on the second process alone."""
+    if os.environ["RANK"] == "1":
+        mock.patch.object(Proof, "check", side_effect=RuntimeError("a faulty kernel")).start()
+    for rounds in (2, 4):
+        fit("run", *flags, "--trainer.devices=2", f"--trainer.max_steps={rounds}")
 
 
 def main_that_ends_slowly(arguments):

@@ -1,14 +1,20 @@
 """What a GPU does differently, as far as it can be tried without one."""
 
 import os
+from contextlib import contextmanager
+from types import SimpleNamespace
 
 import forks
+import numpy as np
 import pytest
 import run_support
 import torch
-from support import fit, free_port, make_trainer, metrics, on_ranks, summary
+from support import checkpoint, fit, free_port, make_trainer, metrics, on_ranks, summary
 
+from airfl_lightning.base.randomness import seeded_globals
 from airfl_lightning.callbacks.global_loss import GlobalLoss
+from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.gradients.streams import ClientStreams
 from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.runs.numerics import describe_numerics
 
@@ -91,9 +97,63 @@ def test_a_gpu_is_deterministic_only_if_other_kernels_are_forbidden(option, is_d
 
 
 @pytest.mark.slow
-def test_the_processes_agree_between_rounds_without_the_device(tiny):
-    for result in on_ranks(2, run_support.fit_as_if_with_nccl, tiny):
+def test_signals_outputs_and_the_clients_state_travel_without_the_device(tiny):
+    flags = [*tiny, "--model.transforms=TopK", "--model.error_feedback=true"]
+    for result in on_ranks(2, run_support.fit_as_if_with_nccl, flags):
         assert "waited in []" in result.stdout
+    assert sorted(checkpoint("run")["transforms"]["clients"][0]) == list(range(7))
+
+
+@pytest.mark.slow
+def test_processes_that_took_different_engines_say_so_and_resume(tiny):
+    on_ranks(2, run_support.fit_twice_with_a_faulty_second_device, tiny)
+    (warning,) = summary("run")["warnings"]
+    assert (summary("run")["engine"], summary("run")["rounds"]) == ("factored+loop", 4)
+    assert "different engines: factored, loop," in warning
+
+
+@pytest.fixture
+def two_gpus(monkeypatch):
+    """A CPU generator for each. As in torch, `manual_seed` seeds that of the current GPU, which is the first."""
+    gpus = SimpleNamespace(current=0, generators=[torch.Generator().manual_seed(seed) for seed in (100, 101)])
+
+    @contextmanager
+    def device_index(index):
+        before, gpus.current = gpus.current, index
+        yield
+        gpus.current = before
+
+    monkeypatch.setattr(torch.accelerator, "device_index", device_index)
+    monkeypatch.setattr(torch.cuda, "manual_seed", lambda seed: gpus.generators[gpus.current].manual_seed(seed))
+    monkeypatch.setattr(torch.cuda, "get_rng_state", lambda device: gpus.generators[device.index].get_state())
+    monkeypatch.setattr(
+        torch.cuda, "set_rng_state", lambda state, device: gpus.generators[device.index].set_state(state)
+    )
+    return gpus
+
+
+def test_a_gpu_that_is_not_the_current_one_is_seeded_and_put_back(two_gpus):
+    def seeds():
+        return [generator.initial_seed() for generator in two_gpus.generators]
+
+    second, seen = torch.device("cuda:1"), []
+    with seeded_globals(5, second):
+        seen.append(seeds())
+    ClientStreams([6, 7], second).for_each(lambda _: seen.append(seeds()), torch.empty(2))
+    assert seen == [[100, 5], [100, 6], [100, 7]]
+    assert (seeds(), two_gpus.current) == ([100, 101], 0)
+
+
+@pytest.mark.parametrize(("device", "dtype"), [("mps", torch.float32), ("cuda", torch.float64), ("cpu", torch.float64)])
+def test_held_out_targets_have_the_widest_dtype_that_the_device_has(device, dtype):
+    inputs = np.random.default_rng(0).normal(size=(50, 4))
+    np.savez("line.npz", x_train=inputs, y_train=1e9 + inputs.sum(1))  # too far from 0 for float32
+    data = FederatedDataModule("line.npz")
+    data.load(has_classes=False)
+    strategy = SimpleNamespace(root_device=torch.device(device))
+    data.trainer = SimpleNamespace(global_rank=0, world_size=1, strategy=strategy)
+    for batches in (data.val_dataloader(), data.test_dataloader(), data.predict_dataloader()):
+        assert [(batch.inputs.dtype, batch.targets.dtype) for batch in batches] == [(torch.float32, dtype)]
 
 
 @pytest.mark.slow
