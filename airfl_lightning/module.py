@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -13,9 +14,9 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from airfl_lightning.base.checks import Range, check_name
+from airfl_lightning.base.deferred import DeferredChecks
 from airfl_lightning.base.objects import place
 from airfl_lightning.base.randomness import Purpose, resolve_seed, seeded_globals, torch_seed
-from airfl_lightning.base.tensors import may_read
 from airfl_lightning.callbacks import ClientMonitor, DivergenceMonitor, RadioMonitor
 from airfl_lightning.checks import trainer_rules
 from airfl_lightning.checks.engine_choice import ENGINE_NAMES
@@ -38,6 +39,7 @@ from airfl_lightning.training import optimization
 from airfl_lightning.training.evaluation import Evaluation
 from airfl_lightning.training.modes import Modes, keep_training
 from airfl_lightning.training.monitors import Monitors
+from airfl_lightning.training.pace import Pace
 from airfl_lightning.training.ranks import Ranks
 from airfl_lightning.training.round_log import RoundLog
 from airfl_lightning.transforms import Transform
@@ -162,7 +164,7 @@ class AirFLModule(pl.LightningModule):
         }
         self.preparation = Preparation(arguments, initial_weights, chunk_memory_mb, has_default_network=network is None)
         self._factories = optimizer, lr_scheduler
-        self._round_log, self._monitors = RoundLog(), Monitors()
+        self._round_log, self._monitors, self._checks = RoundLog(), Monitors(), DeferredChecks()
         self._modes: Modes | None = None
 
     @property
@@ -197,12 +199,14 @@ class AirFLModule(pl.LightningModule):
         stages, round_index = self._stages, batch.round_index
         logged = self.is_logged_round = self._monitors.is_logged(self.trainer, round_index)
 
-        selected = stages.select(round_index)  # selection
-        updates = stages.train_locally(selected.samples)  # local training
-        messages = stages.encode(updates, selected, logged)  # transforms
-        received = stages.send(messages, selected, logged)  # uplink
-        self._update(stages.decode(received, messages, round_index), updates)  # server
+        with self._checks.collecting():
+            selected = stages.select(round_index)  # selection
+            updates = stages.train_locally(selected.samples)  # local training
+            messages = stages.encode(updates, selected, logged)  # transforms
+            received = stages.send(messages, selected, logged)  # uplink
+            self._update(stages.decode(received, messages, round_index), updates)  # server
 
+        self._checks.add(partial(self._stop_unless_finite, "loss", round_index), self.loss, received.gradient_bound)
         if logged:
             self.record({"round": round_index, "train/loss": self.loss if len(selected.plan.clients) else None})
 
@@ -213,17 +217,17 @@ class AirFLModule(pl.LightningModule):
         optimization.schedule_after_round(self.trainer)
 
     def on_train_batch_start(self, batch: Round, batch_idx: int) -> None:
-        if self._round_log.is_due():
-            self.flush()
+        if self._pace.is_due():
+            self._catch_up()
 
     def on_train_batch_end(self, outputs: Any, batch: Round, batch_idx: int) -> None:
-        if may_read(self.loss, batch.round_index):
-            self.check_finite("loss", self.loss + self.reception.gradient_bound)
+        if self.loss.is_cpu:  # a GPU's values are read with the logs
+            self._checks.run()
         if batch.round_index == self.trainer.max_steps:
             self.trainer.should_stop = True  # makes Lightning validate once more
 
     def on_train_end(self) -> None:
-        self.flush()
+        self._catch_up()
 
     def on_fit_end(self) -> None:
         del self._stages  # it holds the training data
@@ -244,9 +248,19 @@ class AirFLModule(pl.LightningModule):
         self._round_log.flush(self.trainer.loggers)
 
     def check_finite(self, what: str, value: Tensor) -> None:
-        if not math.isfinite(value):
+        self._checks.run()  # they may know an earlier cause
+        self._stop_unless_finite(what, self.global_step, float(value))
+
+    def _stop_unless_finite(self, what: str, round_index: int, *values: float) -> None:
+        if not all(map(math.isfinite, values)):
             self.flush()
-            raise DivergedError(f"the {what} stopped being finite by round {self.global_step}")
+            raise DivergedError(f"the {what} stopped being finite by round {round_index}")
+
+    def _catch_up(self) -> None:
+        """Read all that the rounds have left on the device."""
+        self.flush()
+        self.ledger.read_energies()
+        self._checks.run()
 
     # Evaluating and predicting
 
@@ -358,6 +372,7 @@ class AirFLModule(pl.LightningModule):
         place(self.task, self.device)
         self._stages = self.preparation.start_rounds(self, self.trainer, self.ranks)
         self.selector, self.ledger = self._stages.selector, self._stages.selector.ledger
+        self._pace, self._checks = Pace(self.ranks, self.device), DeferredChecks()
 
     def configure_optimizers(self) -> Any:
         return optimization.make_optimizer(list(self.engine.parameters.values()), self.learning_rate, *self._factories)
@@ -365,6 +380,7 @@ class AirFLModule(pl.LightningModule):
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._checks.run()  # a run that has diverged must not replace a good checkpoint
         if type(self).__init__ is AirFLModule.__init__:  # another constructor would misread our arguments
             checkpoint["hyper_parameters"] = settings.rebuildable(self.preparation.described) | {"seed": self.seed}
         checkpointing.save(checkpoint, self, self.trainer)

@@ -9,14 +9,6 @@ import torch
 from torch import Tensor
 
 
-def may_read(tensor: Tensor, round_index: int) -> bool:
-    """Whether a check may read this tensor's value in this round.
-
-    Reading makes the host wait for an accelerator, so there it is allowed only in every 25th round.
-    """
-    return tensor.is_cpu or round_index % 25 == 0
-
-
 def statistics_dtype(device: torch.device) -> torch.dtype:
     """The dtype for statistics: float64, or float32 on Apple's GPUs, which have no float64."""
     return torch.float32 if device.type == "mps" else torch.float64

@@ -1,13 +1,10 @@
 """Metrics on their way to the loggers."""
 
-import time
 from collections.abc import Mapping, Sequence
 
 import torch
 from pytorch_lightning.loggers import Logger
 from torch import Tensor
-
-_FLUSH_EVERY_S = 1.0
 
 
 class RoundLog:
@@ -18,7 +15,6 @@ class RoundLog:
 
     def __init__(self) -> None:
         self._rows: dict[int, dict[str, Tensor | float]] = {}
-        self._flushed_at_s = time.monotonic()
 
     def add(self, round_index: int, metrics: Mapping[str, Tensor | float | None]) -> None:
         row = self._rows.setdefault(round_index, {"round": round_index})
@@ -27,9 +23,6 @@ class RoundLog:
                 row[name] = value.item() if value.is_cpu else value.detach().reshape(()).clone()
             elif value is not None:
                 row[name] = value
-
-    def is_due(self) -> bool:
-        return time.monotonic() - self._flushed_at_s >= _FLUSH_EVERY_S
 
     def flush(self, loggers: Sequence[Logger]) -> None:
         rows, self._rows = self._rows, {}
@@ -43,4 +36,3 @@ class RoundLog:
             for round_index, row in numbers.items():
                 logger.log_metrics(row, step=round_index - 1)  # Lightning counts steps from 0
             logger.save()
-        self._flushed_at_s = time.monotonic()

@@ -20,7 +20,7 @@ _OF_CLIENTS = ("rounds", "last_round", "energies")
 class Ledger:
     """The time, the energy and each client's participation, added up over all rounds so far.
 
-    The totals for each client are updated only when they are read, so that no round has to wait for the GPU.
+    The totals for each client are updated in batches. Energies on a GPU stay there until ``read_energies``.
 
     Attributes:
         uplink: The one that the rounds go over.
@@ -36,7 +36,8 @@ class Ledger:
         self._energy: Any = 0.0  # like the clients' own, in watts × channel uses
         self._rounds, self._last_round = np.zeros((2, uplink.link.num_clients), dtype=int)
         self._energies = np.zeros(uplink.link.num_clients)
-        self._waiting: list[tuple[int, np.ndarray, Tensor | np.ndarray | float]] = []
+        self._waiting: list[tuple[int, np.ndarray, np.ndarray | float]] = []
+        self._on_device: list[tuple[np.ndarray, Tensor]] = []
 
     def add(self, round_index: int, clients: np.ndarray, cost: Cost | None) -> None:
         """One round. ``cost`` is None if sending is free."""
@@ -49,6 +50,9 @@ class Ledger:
             self.channel_uses += cost.channel_uses
             self.sender_uses += cost.sender_uses
             self._energy = energies.sum() + self._energy
+        if isinstance(energies, Tensor):
+            self._on_device.append((clients, energies))
+            energies = 0.0
         self._waiting.append((round_index, clients, energies))
         if len(self._waiting) * (len(clients) + 32) >= _MOST_WAITING_CLIENTS:
             self._settle()
@@ -62,6 +66,13 @@ class Ledger:
         for round_index, clients, cost in zip(plan.round_index, plan.clients, costs, strict=True):
             self.add(round_index, clients, cost)
 
+    def read_energies(self) -> None:
+        """Add the energies that are still on a GPU to the clients' totals. That waits for it once."""
+        rounds, self._on_device = self._on_device, []
+        if rounds:
+            clients, energies = zip(*rounds, strict=True)
+            np.add.at(self._energies, np.concatenate(clients), torch.cat(energies).numpy(force=True))
+
     def time_s(self) -> float:
         return self.channel_uses * self.symbol_time_s
 
@@ -72,6 +83,7 @@ class Ledger:
     def energies_j(self) -> np.ndarray:
         """The joules that each client has spent, [K]. NaN in a run that began before they were counted."""
         self._settle()
+        self.read_energies()
         return self._energies * self.symbol_time_s
 
     def rounds(self) -> np.ndarray:
@@ -85,6 +97,7 @@ class Ledger:
         return self._last_round
 
     def state(self) -> dict[str, Any]:
+        self.read_energies()
         of_clients = map(torch.tensor, (self.rounds(), self._last_round, self._energies))
         totals = {"channel_uses": self.channel_uses, "energy": float(self._energy)}
         totals |= {"sender_uses": self.sender_uses, "selections": self.selections}
@@ -102,5 +115,5 @@ class Ledger:
         for round_index, clients, energies in self._waiting:
             self._rounds[clients] += 1
             self._last_round[clients] = round_index
-            self._energies[clients] += energies.numpy(force=True) if isinstance(energies, Tensor) else energies
+            self._energies[clients] += energies
         self._waiting = []

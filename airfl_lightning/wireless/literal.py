@@ -16,8 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from airfl_lightning.base.deferred import check_soon, is_checked
 from airfl_lightning.base.randomness import Purpose, torch_seed
-from airfl_lightning.base.tensors import exact_arithmetic, indices_on, may_read, statistics_dtype, to_device
+from airfl_lightning.base.tensors import exact_arithmetic, indices_on, statistics_dtype, to_device
 from airfl_lightning.errors import ResultWarning
 from airfl_lightning.gradients.chunk import ClientGradients, DenseGradients
 from airfl_lightning.wireless.diagnostics import Diagnostics
@@ -112,8 +113,8 @@ class LiteralRound:
         if closed_form:
             self._sum_over_ranks(closed_form.sums)
             measures["expected"] = closed_form.expected(squared_norms, link.noise_w * squared_level)
-        if early_factor is not None and may_read(radiated, plan.round_index):
-            _warn_of_overspending(radiated / link.budget)
+        if early_factor is not None and is_checked(radiated, plan.round_index):
+            check_soon(_warn_of_overspending, radiated.max() / link.budget)
         senders, sender_uses = plan.active_clients, plan.sender_uses
         if isinstance(uplink.scheme, SymbolScheme):
             senders = int(symbol_energies.count_nonzero())
@@ -206,8 +207,8 @@ def _impaired(impairment: Impairment, side: str, symbols: Tensor, context: Symbo
     return checked_call(key, impairment, side, [symbols, context], symbols, seed, context.round_index)
 
 
-def _warn_of_overspending(power_shares: Tensor) -> None:
-    if power_shares.max() > 1 + SYMBOL_ROUNDING:
+def _warn_of_overspending(largest_share: float) -> None:
+    if largest_share > 1 + SYMBOL_ROUNDING:
         warnings.warn(
             "model.channel.impairments make a client radiate more than its budget. The clock counts that energy, but "
             "the run does not compare fairly with others at the same model.power.max_w.",

@@ -103,7 +103,7 @@ class OwnModem(Modem):
         scheme = uplink.scheme
         assert isinstance(scheme, SymbolScheme)
         if type(scheme).side_information is not SymbolScheme.side_information:  # a process without clients must know
-            example = torch.linspace(-1, 1, uplink.link.dimension).to(plan.like)[None]
+            example = to_device(torch.linspace(-1, 1, uplink.link.dimension), plan.like)[None]
             label = f"model.scheme = {type(scheme).__name__}"
             with seeded_globals(0, example.device), blaming(label, "side_information"):
                 self.side_size = math.prod(np.shape(scheme.side_information(example)))

@@ -1,11 +1,12 @@
 """Calling a scheme's ``precode``, and checking that each answer has the right shapes and keeps the budget."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from airfl_lightning.base.tensors import may_read
+from airfl_lightning.base.deferred import check_soon, is_checked
 from airfl_lightning.wireless.fading.base import Fading
 from airfl_lightning.wireless.link import Link
 from airfl_lightning.wireless.schemes.base import AnyPrecoding, Scheme, scheme_refusal
@@ -63,9 +64,14 @@ def within_budget(scheme: Scheme, shares: np.ndarray) -> np.ndarray:
 
 
 def check_symbols(scheme: Scheme, shares: Tensor, round_index: int) -> None:
-    if may_read(shares, round_index) and shares.max() > 1 + SYMBOL_ROUNDING:
+    if is_checked(shares, round_index):
+        check_soon(partial(_check_share, scheme), shares.max())
+
+
+def _check_share(scheme: Scheme, largest_share: float) -> None:
+    if largest_share > 1 + SYMBOL_ROUNDING:
         raise scheme_refusal(
             scheme,
-            f"its symbols spend {shares.max():.4g} times "
+            f"its symbols spend {largest_share:.4g} times "
             "the budget. `encode` must not lengthen a gradient, unless `symbol_bound` gives the largest norm",
         )
