@@ -3,18 +3,32 @@
 import copy
 import math
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from unittest.mock import patch
 
 import pytorch_lightning as pl
 from devices import stand_in
-from devices.settings import SETTINGS
 from pytorch_lightning.loggers import Logger
 from support import make_trainer
 
 from airfl_lightning.data import FederatedDataModule
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.networks import MLP
+
+
+@dataclass
+class Setting:
+    """The arguments that differ from a default run's.
+
+    Attributes:
+        waits: How often each function waits for the device in a round.
+    """
+
+    model: dict = field(default_factory=dict)
+    data: dict = field(default_factory=dict)
+    trainer: dict = field(default_factory=dict)
+    waits: dict = field(default_factory=dict)
 
 
 @dataclass
@@ -45,7 +59,7 @@ class _Rows(Logger):
         self.rows.append(metrics)
 
 
-class _Counting(pl.Callback):
+class Counting(pl.Callback):
     """Counts from the start of one round to that of the next, so it misses no hook."""
 
     def __init__(self):
@@ -55,14 +69,25 @@ class _Counting(pl.Callback):
         self.counts.append(stand_in.take_counts())
 
 
-def train(name, dataset, on_stand_in, flush_every_s=math.inf, **options):
-    """Four rounds of a setting in float64. By default, the logs are written only at the end."""
-    setting, logger, counting = copy.deepcopy(SETTINGS[name]), _Rows(), _Counting()
+@contextmanager
+def in_quick_motion(flush_every_s=math.inf):
+    """What a long run does now and then happens in every round, except that the logs wait for the end by default."""
+    with (
+        patch("airfl_lightning.training.pace._EVERY_S", flush_every_s),
+        patch("airfl_lightning.base.deferred._ROUNDS_PER_CHECK_ON_A_GPU", 1),
+        patch("airfl_lightning.wireless.ledger._MOST_WAITING_CLIENTS", 1),
+    ):
+        yield
+
+
+def train(setting, dataset, on_stand_in=True, flush_every_s=math.inf, **options):
+    """Four rounds in float64."""
+    setting, logger, counting = copy.deepcopy(setting), _Rows(), Counting()
     module = AirFLModule(**{"network": MLP([4]), "learning_rate": 0.05} | setting.model)
     data = FederatedDataModule(str(dataset), **{"num_clients": 4, "batch_size": 4} | setting.data)
     options = {"log_every_n_steps": 1, "num_sanity_val_steps": 0, "logger": logger} | setting.trainer | options
     options["callbacks"] = [counting, *options.get("callbacks", [])]
     trainer = make_trainer(accelerator=stand_in.Accelerator() if on_stand_in else "cpu", **options)
-    with patch("airfl_lightning.training.round_log._FLUSH_EVERY_S", flush_every_s):
+    with in_quick_motion(flush_every_s):
         trainer.fit(module, datamodule=data)
     return Outcome(logger.rows, module.cpu().state_dict(), type(module.engine).__name__, counting.counts[1:])

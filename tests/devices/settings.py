@@ -1,9 +1,9 @@
 """Small runs that between them reach every stage's built-ins."""
 
-from dataclasses import dataclass, field
 from functools import partial
 
 import torch
+from devices.rounds import Setting
 from pytorch_lightning.callbacks import EarlyStopping
 from torch import nn
 from torchvision.transforms import v2
@@ -13,20 +13,6 @@ from airfl_lightning import wireless as radio
 from airfl_lightning.data import CropAndFlip
 from airfl_lightning.networks import CNN, Network
 from airfl_lightning.wireless import Channel, PowerBudget
-
-
-@dataclass
-class Setting:
-    """The arguments that differ from a default run's.
-
-    Attributes:
-        waits: How often each function waits for the device in a round.
-    """
-
-    model: dict = field(default_factory=dict)
-    data: dict = field(default_factory=dict)
-    trainer: dict = field(default_factory=dict)
-    waits: dict = field(default_factory=dict)
 
 
 def _model(waits=None, **arguments):
@@ -41,6 +27,7 @@ class DropoutAndBatchNorm(Network):
 
 _SOME = {"clients_per_round": 3}
 _FIXED_G = PowerBudget(gradient_bound=0.5)
+_PRIVACY = {"callbacks": [callbacks.PrivacyMonitor()]}
 _ADAM = {"optimizer": torch.optim.Adam, "lr_scheduler": partial(torch.optim.lr_scheduler.StepLR, step_size=2)}
 
 SETTINGS = {
@@ -75,14 +62,14 @@ SETTINGS = {
     "Digital": _model(scheme=radio.Digital()),
     "AdaptiveDigital": _model(scheme=radio.AdaptiveDigital()),
     "Ideal": _model(scheme=radio.Ideal()),
-    "one bit": _model(scheme=radio.OneBitMajorityVote()),
     "EnergyDetection": _model(scheme=radio.EnergyDetection(), waits={"carry": 1}),
     "impairments": _model(channel=Channel(impairments=[radio.Amplifier(3), radio.TimingOffsets(0.2, skip=0.1)])),
     "Mean": _model(slots=3, aggregation=radio.Mean()),
     "Median": _model(slots=3, aggregation=radio.Median()),
     "TrimmedMean": _model(slots=3, aggregation=radio.TrimmedMean(0.34)),
     "GeometricMedian": _model(slots=3, aggregation=radio.GeometricMedian(), waits={"combine": 1}),
-    "privacy": Setting({"power": _FIXED_G}, trainer={"callbacks": [callbacks.PrivacyMonitor()]}),
+    "privacy": Setting({"power": _FIXED_G}, trainer=_PRIVACY),
+    "one bit, privacy": Setting({"scheme": radio.OneBitMajorityVote()}, trainer=_PRIVACY, waits={"leak_in_a_round": 1}),
     "convergence": Setting(trainer={"callbacks": [callbacks.ConvergenceMonitor(every_n_rounds=4)]}),
     "clients": Setting(trainer={"callbacks": [callbacks.ClientMonitor()]}),
     "budget": Setting(trainer={"callbacks": [callbacks.ErrorBudgetMonitor()]}),

@@ -1,7 +1,8 @@
 """A device that stands in for a CUDA GPU. It computes on the CPU, but has CUDA's rules on devices and on waiting.
 
 It is torch's spare backend, PrivateUse1, with one Python kernel for all operations. So its tensors are plain ones, and
-autograd, vmap, optimisers and checkpoints treat them as a GPU's. It shows nothing of a GPU's speed, memory or rounding.
+autograd, vmap, optimisers and checkpoints treat them as a GPU's. It shows nothing of a GPU's speed, memory or rounding,
+nor any wait within one of CUDA's own kernels, and it cannot run an LSTM or a GRU.
 
 `install` cannot be undone, so tests call it in another process: see `conftest.py`.
 """
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import torch
 from pytorch_lightning.accelerators import CUDAAccelerator
+from pytorch_lightning.strategies import DDPStrategy
 from torch import Tag, Tensor
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
@@ -66,8 +68,8 @@ class Accelerator(CUDAAccelerator):
 
     is_available = staticmethod(lambda: True)
     auto_device_count = staticmethod(lambda: 1)
-    parse_devices = staticmethod(lambda devices: [0])
-    get_parallel_devices = staticmethod(lambda devices: [torch.device(DEVICE)])
+    parse_devices = staticmethod(int)
+    get_parallel_devices = staticmethod(lambda count: [torch.device(DEVICE)] * count)
     setup = setup_device = teardown = lambda *_: None
 
 
@@ -103,6 +105,13 @@ def install():
     Tensor.is_cuda = property(lambda tensor: tensor.device.type == NAME)
     Tensor.pin_memory = lambda x: torch.empty_strided(x.shape, x.stride(), dtype=x.dtype).copy_(x)
     Tensor.__setitem__ = _assign
+
+    # Processes add up through gloo. DDP's wrapper needs CUDA's streams, and the module never uses its reducer.
+    all_reduce, join = torch.distributed.all_reduce, torch.distributed.init_process_group
+    torch.distributed.init_process_group = lambda *args, device_id=None, **kwargs: join(*args, **kwargs)
+    torch.distributed.all_reduce = lambda x, *args, **kwargs: all_reduce(_relabelled(x, _DLPACK_CPU), *args, **kwargs)
+    torch.distributed.barrier = lambda group=None: all_reduce(torch.zeros(1), group=group)
+    DDPStrategy.configure_ddp = lambda _: None
 
 
 def _assign(tensor, index, value):
