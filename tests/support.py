@@ -167,7 +167,7 @@ def summary(run_dir):
 
 
 def checkpoint(run_dir):
-    return torch.load(Path(run_dir) / "checkpoints" / "last.ckpt", weights_only=True)
+    return torch.load(Path(run_dir) / "checkpoints" / "last.ckpt", map_location="cpu", weights_only=True)
 
 
 def weights(run_dir):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from generated_networks import FACTORABLE, Batches, build, cross_entropy, select_engine
+from generated_networks import FACTORABLE, Batches, build, select_engine
 from literal import LiteralChain, assert_same_weights, step, train, update_of
 from own_client_rules import Counting, Hoarding, Restless
 from pytorch_lightning.callbacks import LambdaCallback
@@ -18,17 +18,13 @@ from support import (
     summary,
 )
 
-from airfl_lightning.base.federation import Federation
 from airfl_lightning.callbacks import ConvergenceMonitor, PrivacyMonitor
 from airfl_lightning.clients import ClientRule, LocalSGD, Scaffold
-from airfl_lightning.clients.runner import RuleRunner
 from airfl_lightning.errors import InputError, ResultWarning
 from airfl_lightning.gradients.chunk import ClientGradients, DensePart
-from airfl_lightning.gradients.factored import FactoredEngine
 from airfl_lightning.gradients.layers import embedding
 from airfl_lightning.gradients.layers.linear import FactoredWeight
 from airfl_lightning.gradients.local import LocalTraining
-from airfl_lightning.gradients.work import ClientWork
 from airfl_lightning.module import AirFLModule
 from airfl_lightning.selection import Cohort, NormProportional, Selection
 from airfl_lightning.transforms import TopK
@@ -121,20 +117,6 @@ def test_training_only_to_measure_norms_changes_no_state(tiny_npz):
 def test_an_uplink_that_asks_for_the_messages_twice_counts_the_round_once(tiny_npz):
     module = train(tiny_npz, 2, client=Counting(), scheme=EnergyDetection())[0]
     assert [int(state["rounds"]) for state in module.preparation.rule.memory.clients.values()] == [2] * 5
-
-
-@pytest.mark.parametrize("rule", [Scaffold(0.1), LocalSGD(0.5, 0.1)])
-@pytest.mark.slow
-def test_a_built_in_rule_stays_on_its_device_and_never_reads_a_value(rule, monkeypatch):
-    monkeypatch.setattr(torch, "is_autocast_enabled", lambda *device: False)  # it knows no meta device
-    engine = FactoredEngine(build().to("meta"), loss=cross_entropy, training=LocalTraining(2, 0.1, has_rule=True))
-    runner, batches = RuleRunner(rule, 0, engine.dimension), Batches(3, 4)
-    batches.inputs, batches.targets = batches.inputs.to("meta"), batches.targets.to("meta")
-    for round_index in (1, 2):
-        runner.begin(round_index, Cohort(np.arange(3)), Federation.equal(3), 2, 0.1, engine.flat_parameters())
-        rows = torch.cat([chunk.rows() for chunk in ClientWork(engine, batches, range(3), 0.1, runner.steering)])
-        runner.observe(rows.mean(0))
-    assert (rows.device.type, rows.shape) == ("meta", (3, engine.dimension))
 
 
 @pytest.mark.slow

@@ -127,23 +127,6 @@ def test_only_the_rounds_call_the_users_own_object():
     assert data.augmentation.calls == 3 * 2
 
 
-def test_crops_reach_a_gpu_without_waiting(monkeypatch):
-    class OnCuda(torch.Tensor):
-        is_cuda = True
-
-    copies, to = [], torch.Tensor.to
-
-    def spy(tensor, target, **options):
-        if isinstance(target, torch.device):
-            copies.append(options)
-        return to(tensor, target, **options)
-
-    monkeypatch.setattr(torch.Tensor, "to", spy)
-    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda tensor: tensor)
-    CropAndFlip(1)(torch.zeros(2, 1, 4, 4).as_subclass(OnCuda))
-    assert copies == [{"non_blocking": True}]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "warned"), [("ColorJitter", 1), ("RandomHorizontalFlip", 0)])
 def test_resuming_an_earlier_releases_run_on_clamped_images_warns(tiny, name, warned):

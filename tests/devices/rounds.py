@@ -81,9 +81,9 @@ def in_quick_motion(flush_every_s=math.inf):
 
 
 def train(setting, dataset, on_stand_in=True, flush_every_s=math.inf, **options):
-    """Four rounds in float64."""
+    """Four rounds in float64, by default with the CPU's noise."""
     setting, logger, counting = copy.deepcopy(setting), _Rows(), Counting()
-    module = AirFLModule(**{"network": MLP([4]), "learning_rate": 0.05} | setting.model)
+    module = AirFLModule(**{"network": MLP([4]), "learning_rate": 0.05, "cpu_noise": True} | setting.model)
     data = FederatedDataModule(str(dataset), **{"num_clients": 4, "batch_size": 4} | setting.data)
     options = {"log_every_n_steps": 1, "num_sanity_val_steps": 0, "logger": logger} | setting.trainer | options
     options["callbacks"] = [counting, *options.get("callbacks", [])]

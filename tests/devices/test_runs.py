@@ -3,6 +3,8 @@
 import math
 import os
 import warnings
+from itertools import count
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
@@ -18,15 +20,16 @@ from airfl_lightning.wireless import Aggregation, Channel, Impairment, OneBitMaj
 
 pytestmark = pytest.mark.slow
 
-ON_STAND_IN = ['--trainer.accelerator={"class_path": "devices.stand_in.Accelerator"}']
+ON_STAND_IN = ['--trainer.accelerator={"class_path": "devices.stand_in.Accelerator"}', "--model.cpu_noise=true"]
 
 
 class NeverWaits(Counting):
     """Fails a command of three rounds if the second waits. The first may still move resumed state to the device."""
 
     def on_train_end(self, *_):
-        assert [counts.waits for counts in self.counts[2:]] == [{}]
-        assert self.counts[-1].kernels
+        (counts,) = self.counts[2:]
+        assert not counts.waits, counts.waits
+        assert counts.kernels
 
 
 class Poisons(pl.Callback):
@@ -37,15 +40,22 @@ class Poisons(pl.Callback):
             next(module.parameters()).data.fill_(math.nan)
 
 
-def _in(folder, function, *args, flush_every_s=math.inf):
+def _fit_in(folder, *flags):
     os.chdir(folder)
-    with in_quick_motion(flush_every_s):
-        return function(*args)
+    with in_quick_motion():
+        fit("run", *flags)
 
 
 def test_writing_the_logs_reads_the_rows_the_energies_and_the_checks_once_each(tiny_npz, with_stand_in):
     outcome = with_stand_in(train, Setting(), tiny_npz, flush_every_s=0)
     assert outcome.waits()[1:] == [{"flush": 1, "read_energies": 1, "run": 1}] * 2
+
+
+def test_the_devices_own_noise_is_repeatable_and_needs_no_wait(tiny_npz, with_stand_in):
+    one, again = (with_stand_in(train, Setting({"cpu_noise": False}), tiny_npz) for _ in range(2))
+    assert one.waits() == [{}] * 3
+    assert one.rows == again.rows != train(Setting(), tiny_npz, on_stand_in=False).rows
+    assert all(counts.kernels["normal"] == 1 for counts in one.counts)
 
 
 @pytest.fixture
@@ -72,8 +82,8 @@ def test_a_resumed_run_has_the_cpus_numbers_and_never_waits(with_state, with_sta
         "--trainer.enable_progress_bar=true",
         f"--trainer.callbacks+={__name__}.NeverWaits",
     ]
-    with_stand_in(_in, tmp_path, fit, "run", *flags, "--trainer.max_steps=3")
-    with_stand_in(_in, tmp_path, fit, "run", *flags)
+    with_stand_in(_fit_in, tmp_path, *flags, "--trainer.max_steps=3")
+    with_stand_in(_fit_in, tmp_path, *flags)
     ours, cpus = summary("run"), summary(fit("cpu", *with_state))
     assert (ours["device"], ours["rounds"]) == (stand_in.NAME, 6)
     assert ours["client_energies_j"] == pytest.approx(cpus["client_energies_j"], rel=1e-9, abs=0)
@@ -84,16 +94,16 @@ def _on_two_devices(with_state, tiny):
     stand_in.install()
     on_two = [*ON_STAND_IN, "--trainer.devices=2"]
     fit("run", *with_state, *on_two)
-    with patch("airfl_lightning.training.pace._EVERY_S", 0.05):
-        long = ["--trainer.max_steps=1000", "--trainer.val_check_interval=1000"]
-        fit("diverged", *tiny, *on_two, *long, f"--trainer.callbacks+={__name__}.Poisons", status=3)
+    is_first = os.environ["RANK"] == "0"  # only its clock runs, and only it has the run's exit status
+    clock = SimpleNamespace(monotonic=count().__next__ if is_first else lambda: 0)
+    with patch("airfl_lightning.training.pace.time", clock), in_quick_motion(flush_every_s=0.1):
+        fit("diverged", *tiny, *on_two, f"--trainer.callbacks+={__name__}.Poisons", status=3 if is_first else 0)
 
 
 def test_two_processes_have_the_cpus_numbers_and_stop_together(with_state, tiny):
     on_ranks(2, _on_two_devices, with_state, tiny)
     assert_agree("run", fit("cpu", *with_state))
-    assert summary("diverged")["status"] == "diverged"
-    assert summary("diverged")["rounds"] < 10
+    assert (summary("diverged")["status"], summary("diverged")["rounds"]) == ("diverged", 3)
 
 
 def _rounds_until_it_diverges(dataset, on_stand_in, flush_every_s, *callbacks):

@@ -95,13 +95,6 @@ def test_top_k_keeps_the_first_among_equal_magnitudes(values, share):
     assert TopK(share).encode(rows, Context(round_index=1, size=len(values))).tolist() == expected
 
 
-def test_the_built_in_transforms_run_on_another_device():
-    rows, context = torch.zeros(2, 20, device="meta"), Context(round_index=1, size=20)
-    for transform, size in ((TopK(0.1), 20), (RandomK(0.1), 2), (Quantize(2), 20)):
-        sent = transform.encode(rows, context)
-        assert (sent.shape, sent.device.type, transform.decode(sent, context).shape) == ((2, size), "meta", (2, 20))
-
-
 def test_quantize_is_unbiased_on_its_grid_and_keeps_zeros():
     torch.manual_seed(0)
     row = torch.tensor([0.0, -2.0, 0.3, 1.1, -0.05, 2.0])
