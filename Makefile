@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 BIN := .venv/bin
 READY := .venv/.installed
 SITE := -c 'import site; print(site.getsitepackages()[0])'
@@ -9,7 +10,7 @@ define overlay
 	$(BIN)/python $(SITE) > "$$($(1)/bin/python $(SITE))/main.pth"
 endef
 
-.PHONY: install install-sionna run test test-quick test-lowest lint docs notebook benchmark
+.PHONY: install install-sionna run test test-quick test-gpu test-lowest lint docs notebook benchmark
 
 install: $(READY)
 
@@ -31,6 +32,10 @@ test: $(READY)
 
 test-quick: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
+
+# With DEVICE=cpu, the CPU stands in for the GPUs.
+test-gpu: $(READY)
+	$(BIN)/python -m pytest tests/gpu --device=$(DEVICE)
 
 # The quick tests, with each direct dependency at its lower bound.
 test-lowest: $(READY)

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -30,10 +31,12 @@ os.environ |= {
 
 import pytest  # noqa: E402
 import sitecustomize  # noqa: E402, F401
-from hypothesis import settings  # noqa: E402
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
-settings.load_profile("seeded")
+if find_spec("hypothesis"):  # the tests in gpu/ also run where it is not installed
+    from hypothesis import settings
+
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+    settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
@@ -95,6 +98,10 @@ def mnist_root():
     if not root or not (Path(root) / "MNIST" / "raw").is_dir():
         pytest.skip("needs full MNIST in $AIRFL_DATA_ROOT/MNIST/raw")
     return root
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=["cuda", "cpu"], default="cuda", help="for tests/gpu; cpu stands in for a GPU")
 
 
 def pytest_configure(config):

@@ -114,11 +114,3 @@ def test_a_launcher_with_another_process_count_is_refused(tiny, monkeypatch, cap
         monkeypatch.setenv(name, value)
     fit("run", *tiny, "--trainer.devices=2", status=2)
     assert "need 2 processes, but the launcher started 3" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two CUDA GPUs")
-def test_two_gpus_agree_with_one_cpu(tiny):
-    airfl("fit", *tiny, *EXACT, "--trainer.accelerator=cuda", "--trainer.devices=2", "--run_dir=gpus")
-    assert_agree(fit("cpu", *tiny, *EXACT), "gpus")
-    assert_identical_ranks("gpus", 2)

@@ -1,4 +1,4 @@
-"""Longer runs: they learn, repeat, keep no memory, and agree between precisions and devices."""
+"""Longer runs: they learn, repeat, keep no memory, and agree between precisions."""
 
 import gc
 from pathlib import Path
@@ -95,11 +95,3 @@ def test_no_tensor_outlives_its_round(tiny):
     run.execute()
     assert counts[-1][0] == counts[1][0]
     assert counts[-1][1] - counts[1][1] < 320
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize("engine", ENGINES)
-def test_a_gpu_gives_the_numbers_of_the_cpu(tiny, engine):
-    flags = [*tiny, "--trainer.precision=64-true", f"--model.gradients={engine}"]
-    cpu, gpu = fit("cpu", *flags), fit("gpu", *flags, "--trainer.accelerator=cuda")
-    torch.testing.assert_close(weights(cpu), weights(gpu).cpu(), rtol=1e-9, atol=1e-11)
