@@ -71,6 +71,7 @@ def _sampled(num_clients: int) -> dict[str, Any]:
 
 _ANTENNAS = {"model.channel.antennas": 8, "model.scheme": "UniformForcing"}
 _PRIVACY = {"trainer.callbacks+": "PrivacyMonitor", "model.power.gradient_bound": 1.0}
+_SCAFFOLD = {"model.client": "Scaffold", "model.client.decay": 0.1}
 _BEST_CHANNEL = {
     "data.num_clients": 500,
     "data.clients_per_round": 50,
@@ -101,6 +102,12 @@ CASES = {
     "digital": Case("K = 50, `Digital`", 50, flags={"model.scheme": "Digital"}),
     "privacy": Case("K = 50, `PrivacyMonitor`", 50, flags=_PRIVACY),
     "bestchannel": Case("`BestChannel`, 50 of 500", 50, flags=_BEST_CHANNEL),
+    "tight": Case("K = 50, tight scaling", 50, flags={"model.power.scaling": "tight"}),
+    "adaptive": Case("K = 50, `AdaptiveDigital`", 50, flags={"model.scheme": "AdaptiveDigital"}),
+    "packed": Case("K = 50, packed symbols", 50, flags={"model.channel.packed": True}),
+    "slots": Case("K = 50, 5 slots with `Median`", 50, flags={"model.slots": 5, "model.aggregation": "Median"}),
+    "scaffold": Case("K = 50, `Scaffold` with 5 steps, per step", 50, local_steps=5, flags=_SCAFFOLD),
+    "energy": Case("K = 50, `EnergyDetection`", 50, flags={"model.scheme": "EnergyDetection"}, rounds_per_block=3),
     "randomk": Case("K = 50, `RandomK` at 10%", 50, flags={"model.transforms": "RandomK"}),
     "topk": Case("K = 50, `TopK` at 1%, error feedback", 50, flags=TOP_K_WITH_FEEDBACK),
     "k50": Case("K = 50, full MNIST", 50, ("by hand", "pfl"), flags={"data.dataset": "mnist"}),
