@@ -4,7 +4,9 @@ A block is whole rows of the weight [out, in], but for its two ends. For a whole
 column of Z_k, and the row's squared norm is a column sum of (A_k A_kᵀ Z_k) ∘ Z_k. Only the other rows are formed.
 """
 
+import functools
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,10 +28,36 @@ def formed_in_groups(inputs: Tensor, output_gradients: Tensor) -> Iterator[tuple
         yield clients, products(output_gradients[clients].mT, inputs[clients])
 
 
+class _Layout(NamedTuple):
+    """Where a weight's rows lie among the blocks. A row either lies whole in one block, or is cut into two sides.
+
+    Attributes:
+        whole_blocks: The block of each whole row.
+        side_blocks: Those of each cut row's two sides, [cut, 2].
+        sides: 1 in the columns that belong to a side, and else 0, [cut, 2, in].
+    """
+
+    whole_rows: Tensor
+    whole_blocks: Tensor
+    cut_rows: Tensor
+    side_blocks: Tensor
+    sides: Tensor
+
+
+@functools.lru_cache(maxsize=64)  # it is the same in every round
+def _layout(edges: tuple[int, ...], fan_in: int, device: torch.device, dtype: torch.dtype) -> _Layout:
+    limits, like = np.array(edges), torch.empty(0, device=device)
+    (later_blocks,) = np.nonzero(limits % fan_in)
+    cut_rows, columns = np.divmod(limits[later_blocks], fan_in)
+    whole_rows = np.delete(np.arange(edges[-1] // fan_in), cut_rows)
+    whole_blocks = np.searchsorted(limits, whole_rows * fan_in, "right") - 1
+    indices = (indices_on(each, like) for each in (whole_rows, whole_blocks, cut_rows, later_blocks[:, None] + [-1, 0]))
+    is_later = torch.arange(fan_in, device=device) >= indices_on(columns, like)[:, None]
+    return _Layout(*indices, sides=torch.stack([~is_later, is_later], dim=1).to(dtype))  # type: ignore[misc]
+
+
 class CutWeight:
     """A weight's gradients, cut into S blocks that are each at least one row long.
-
-    A row therefore either lies whole in one block, or is cut into two sides.
 
     Args:
         inputs: A, [C, rows, in].
@@ -38,40 +66,32 @@ class CutWeight:
     """
 
     def __init__(self, inputs: Tensor, output_gradients: Tensor, edges: np.ndarray) -> None:
-        fan_in, fan_out = inputs.shape[2], output_gradients.shape[2]
-        (later_blocks,) = np.nonzero(edges % fan_in)
-        cut_rows, columns = np.divmod(edges[later_blocks], fan_in)
-        whole_rows = np.delete(np.arange(fan_out), cut_rows)
-        is_later = torch.arange(fan_in, device=inputs.device) >= indices_on(columns, inputs)[:, None]
-
         self.edges, self._inputs = edges, inputs
-        self._whole_rows, self._cut_rows = indices_on(whole_rows, inputs), indices_on(cut_rows, inputs)
-        self._whole_blocks = indices_on(np.searchsorted(edges, whole_rows * fan_in, "right") - 1, inputs)
-        self._side_blocks = indices_on(later_blocks[:, None] + [-1, 0], inputs)  # [cut, 2]
-        self._sides = torch.stack([~is_later, is_later], dim=1).to(inputs.dtype)  # [cut, 2, in]
+        self._layout = layout = _layout(tuple(edges.tolist()), inputs.shape[2], inputs.device, inputs.dtype)
         self._z_whole, self._z_cut = (  # along the last axis, `gather` takes half the time of `index_select`
             output_gradients.gather(2, rows.expand(*inputs.shape[:2], -1))
-            for rows in (self._whole_rows, self._cut_rows)
+            for rows in (layout.whole_rows, layout.cut_rows)
         )
-        is_small = len(inputs) * len(cut_rows) * fan_in <= MAX_FORMED_ENTRIES
+        is_small = len(inputs) * len(layout.cut_rows) * inputs.shape[2] <= MAX_FORMED_ENTRIES
         self._kept = [(slice(None), torch.bmm(self._z_cut.mT, inputs))] if is_small else None
 
     def squared_norms(self) -> Tensor:
         """Each client's squared norm within each block, [C, S]."""
-        a, z = self._inputs, self._z_whole
+        a, z, layout = self._inputs, self._z_whole, self._layout
         by_row = torch.bmm(torch.bmm(a, a.mT), z).mul_(z).sum(1).clamp_(min=0)
-        by_side = torch.cat([self._sides @ rows.square().permute(1, 2, 0) for _, rows in self._formed()], dim=2)
-        by_block = a.new_zeros((len(a), len(self.edges) - 1)).index_add_(1, self._whole_blocks, by_row)
-        return by_block.index_add_(1, self._side_blocks.flatten(), by_side.flatten(0, 1).T)
+        by_side = torch.cat([layout.sides @ rows.square().permute(1, 2, 0) for _, rows in self._formed()], dim=2)
+        by_block = a.new_zeros((len(a), len(self.edges) - 1)).index_add_(1, layout.whole_blocks, by_row)
+        return by_block.index_add_(1, layout.side_blocks.flatten(), by_side.flatten(0, 1).T)
 
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
         """Add the sum under ``weights`` [C, S] to ``total`` [out, in]."""
-        z = self._z_whole * weights.index_select(1, self._whole_blocks)[:, None]
-        total.index_add_(0, self._whole_rows, products(z.flatten(0, 1).T[None], self._inputs.flatten(0, 1)[None])[0])
-        side_weights, sums = weights.T[self._side_blocks], torch.zeros_like(self._sides)
+        layout = self._layout
+        z = self._z_whole * weights.index_select(1, layout.whole_blocks)[:, None]
+        total.index_add_(0, layout.whole_rows, products(z.flatten(0, 1).T[None], self._inputs.flatten(0, 1)[None])[0])
+        side_weights, sums = weights.T[layout.side_blocks], torch.zeros_like(layout.sides)
         for clients, rows in self._formed():
             sums.baddbmm_(side_weights[:, :, clients], rows.transpose(0, 1))
-        total.index_add_(0, self._cut_rows, sums.mul_(self._sides).sum(1))
+        total.index_add_(0, layout.cut_rows, sums.mul_(layout.sides).sum(1))
 
     def _formed(self) -> Iterable[tuple[slice, Tensor]]:
         return self._kept or formed_in_groups(self._inputs, self._z_cut)
