@@ -87,11 +87,11 @@ class LiteralRound:
         y = self._complex.new_zeros((self._slots.max() + 1, link.antennas, uplink.channel_uses))
         # For each client: ‖x_k‖², ‖s_k‖², the energy that it radiates, its largest power, and its side information.
         per_client = self._statistics.new_zeros((4 + self._modem.side_size, count))
-        for position, symbols, context in self._modulated(chunks, per_client, observer, closed_form):
+        for position, symbols, powers, context in self._modulated(chunks, per_client, observer, closed_form):
             with exact_arithmetic(y.device):
                 if early_factor is not None:
                     symbols = self._at_client(symbols * early_factor, context, after_antenna=False)
-                powers = _powers(symbols)
+                    powers = _powers(symbols)
                 per_client[2, position], per_client[3, position] = powers.sum(), powers.max()
                 symbols = self._at_client(symbols, context, after_antenna=True)
                 y[self._slots[position]].addcmul_(self._modem.over_symbols(self._channels[position].T), symbols)
@@ -141,8 +141,8 @@ class LiteralRound:
         per_client: Tensor,
         observer: Diagnostics | None = None,
         closed_form: Any = None,
-    ) -> Iterator[tuple[int, Tensor, SymbolContext]]:
-        """Each client's position, symbols s_k [1, uses] and context. On the way it fills in ``per_client``."""
+    ) -> Iterator[tuple[int, Tensor, Tensor, SymbolContext]]:
+        """Each client's position, symbols s_k [1, uses], their powers and its context. It fills in ``per_client``."""
         limit, count = self._uplink.power.gradient_bound, max(1, _ENTRIES_PER_GROUP // self._uplink.link.dimension)
         for positions, rows in (group for chunk in chunks for group in chunk.row_groups(count)):
             with exact_arithmetic(rows.device):
@@ -161,8 +161,9 @@ class LiteralRound:
                     if len(per_client) > 4:
                         per_client[4:, position] = self._modem.side_information(row, context)[0]
                     symbols = self._modem.modulate(row, position, context)
-                    per_client[1, position] = _powers(symbols).sum()
-                yield position, symbols, context
+                    powers = _powers(symbols)
+                    per_client[1, position] = powers.sum()
+                yield position, symbols, powers, context
 
     def _demodulated(self, slot: int, y: Tensor, side_information: Tensor, squared_level: Tensor) -> Tensor:
         """x̂_j [n], from what the antennas get in one slot, [M, uses]."""
@@ -218,7 +219,8 @@ def _warn_of_overspending(largest_share: float) -> None:
 
 
 def _powers(symbols: Tensor) -> Tensor:
-    return symbols.real.square().addcmul_(symbols.imag, symbols.imag)
+    squares = torch.view_as_real(symbols.resolve_conj()).square()
+    return squares[..., 0] + squares[..., 1]
 
 
 def _inverse_root(squared_level: Tensor) -> Tensor:

@@ -34,10 +34,11 @@ class EnergyDetection(SymbolScheme):
 
     def modulate(self, rows: Tensor, context: SymbolContext) -> Tensor:
         quarters = to_device(_QUARTERS, rows.new_empty(0, dtype=rows.dtype.to_complex()))
-        phases = quarters.take(torch.randint(4, (*rows.shape, self.repeats), device=rows.device))
-        symbols = phases.mul_((rows.abs() * context.weights).sqrt_().div_(context.gains)[..., None])
-        positive = torch.where(rows[..., None] > 0, symbols, 0)
-        return torch.stack([positive, symbols.sub_(positive)], dim=2).flatten(1)
+        draws = torch.randint(4, (rows.numel() * self.repeats,), device=rows.device)
+        phases = quarters.gather(0, draws).view(*rows.shape, self.repeats)
+        amplitudes = rows.abs().mul_(context.weights).sqrt_().div_(context.gains).copysign_(rows)[..., None]
+        positive, negative = amplitudes.clamp(min=0), amplitudes.neg_().clamp_(min=0)
+        return torch.stack([phases * positive, phases.mul_(negative)], dim=2).flatten(1)
 
     def demodulate(self, received: Tensor, context: SymbolContext) -> Tensor:
         energies = (received.real.square() + received.imag.square()).reshape(context.size, 2, -1).mean(2)
