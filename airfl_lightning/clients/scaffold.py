@@ -30,12 +30,12 @@ class Scaffold(ClientRule):
         if context.step == 0:
             # A client catches up on its decay when it next takes part, so a round touches only its own clients.
             rounds_since = (context.round_index - context.state["last_round"]).to(gradients)
-            own = context.state["variate"] * (1 - self.decay) ** rounds_since
-            context.scratch["correction"] = context.shared_state.get("variate", 0.0) - own
-        return gradients + context.scratch["correction"]
+            minus_own = context.state["variate"] * -((1 - self.decay) ** rounds_since)
+            context.scratch["correction"] = minus_own.add_(context.shared_state.get("variate", 0.0))
+        return gradients.add_(context.scratch["correction"])
 
     def finish(self, sums: Tensor, context: ClientContext) -> Tensor:
-        context.state["variate"] = sums / context.steps - context.scratch["correction"]
+        torch.div(sums, context.steps, out=context.state["variate"]).sub_(context.scratch["correction"])
         context.state["last_round"].fill_(context.round_index)
         return sums
 
