@@ -244,7 +244,8 @@ def _measure(work: ClientWork, weights: Tensor, sizes: list[int]) -> list[Tensor
 
     The weights are random, so no wrong entry can cancel.
     """
-    totals, norms = weights.new_zeros((4, sum(sizes))), []
+    totals, norms = weights.new_zeros((5, sum(sizes))), []
+    of_every_second = weights[:, 0] * (torch.arange(len(weights), device=weights.device) % 2)
     for chunk in work:
         own = weights[chunk.clients]
         chunk.add_weighted_sum(own[:, 0], totals[0])
@@ -252,5 +253,6 @@ def _measure(work: ClientWork, weights: Tensor, sizes: list[int]) -> list[Tensor
         for positions, rows in chunk.row_groups(2):
             totals[2] += weights[positions, 0] @ rows
         totals[3, ::7] += own[:, 0] @ chunk.entries(np.arange(0, sum(sizes), 7))
+        chunk.add_weighted_sum(of_every_second[chunk.clients], totals[4])
         norms.append(torch.column_stack([chunk.squared_norms(), chunk.block_squared_norms(weights.shape[1])]))
     return [torch.cat(norms), work.statistics_change, *totals.split(sizes, dim=1)]

@@ -12,6 +12,7 @@ from airfl_lightning.adapters.torch import OnEveryResult
 from airfl_lightning.checks.restoring import restored
 from airfl_lightning.gradients.engine import ClientBatches, Engine
 from airfl_lightning.gradients.layers.linear import DENSE_FROM_ROWS
+from airfl_lightning.gradients.layers.linear_blocks import MAX_FORMED_ENTRIES
 
 
 class Limits(NamedTuple):
@@ -76,8 +77,10 @@ class ChunkSizing:
         limits = LIMITS["cpu" if self.device_type == "cpu" else "accelerator"]
         most = [limits.samples // batch_size]
         formed_entries = engine.dimension
-        if not is_factored or self.needs_rows or engine.training.leaves_shared_weights:
+        if not is_factored or self.needs_rows or engine.training.has_rule:
             most.append(limits.row_entries // engine.dimension)
+        elif engine.training.steps > 1:  # rows are formed at most once, after the last step
+            most.append(max(limits.row_entries, MAX_FORMED_ENTRIES) // engine.dimension)
         elif batch_size < DENSE_FROM_ROWS:  # matrices stay factored, unless their activations are the larger
             formed_entries = sum(p.numel() for p in engine.parameters.values() if p.ndim != 2)
         if is_factored and (kernel_entries := sum(p.numel() for p in engine.parameters.values() if p.ndim == 4)):

@@ -26,6 +26,7 @@ from airfl_lightning.gradients.products import add_product, affine, products
 DENSE_FROM_ROWS = 64
 # The share of a squared norm that rounding may take. In float32, samples may then cancel to 1/8 of their norm.
 _MOST_ROUNDING = 2**-17
+_FEW_SENDERS = 2 / 3
 
 
 def _orthogonal_factors(inputs: Tensor, output_gradients: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,7 +86,11 @@ class FactoredWeight(Part):
         return torch.cat([DensePart(formed).block_squared_norms(edges) for _, formed in groups])
 
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
-        a, z = self.inputs, self.output_gradients * weights.view(-1, 1, 1)
+        a, z = self.inputs, self.output_gradients
+        # If many clients have no weight, as in other slots, picking the rest pays. A GPU would have to be waited for.
+        if weights.is_cpu and len(senders := weights.nonzero()[:, 0]) <= _FEW_SENDERS * len(weights):
+            a, z, weights = (each.index_select(0, senders) for each in (a, z, weights))
+        z = z * weights.view(-1, 1, 1)
         add_product(total.view(z.shape[2], a.shape[2]), z.flatten(0, 1).T, a.flatten(0, 1))
 
     def add_block_weighted_sum(self, weights: Tensor, edges: np.ndarray, total: Tensor) -> None:
@@ -160,19 +165,27 @@ def linear(
     fan_out, fan_in = weight.shape
     a = joint.split(input.detach()).reshape(joint.count, -1, fan_in)
     x = input if input.ndim == 2 else input.reshape(-1, fan_in)
-    output = affine(x, joint.shared(weight), None if bias is None else joint.shared(bias))
+    output = _at_own_weights(joint, x, weight, bias)
+    shape, rows = (*a.shape[:2], fan_out), a.shape[1] * joint.local.training.steps
     if (move := joint.move_of(bias)) is not None:  # a constant, of which autograd need not know
-        joint.split(output.detach()).add_(move.rows()[:, None], alpha=joint.local.move_factor)
-    if (move := joint.move_of(weight)) is not None:
-        output += _times_transposed(joint.split(x), move, joint.local.move_factor).flatten(0, 1)
-    rows = a.shape[1] * joint.local.training.steps
-    joint.tap(weight, output, lambda z: FactoredWeight(a.to(z.dtype), joint.split(z), rows).in_smaller_form(), a)
-    joint.tap(bias, output, lambda z: DensePart(joint.split(z).sum(1)))
-    return output if input.ndim == 2 else output.view(*input.shape[:-1], fan_out)
+        output.detach().view(shape).add_(move.rows()[:, None], alpha=joint.local.move_factor)
+    joint.tap(weight, output, lambda z: FactoredWeight(a.to(z.dtype), z.reshape(shape), rows).in_smaller_form(), a)
+    joint.tap(bias, output, lambda z: DensePart(z.reshape(shape).sum(1)))
+    return output if input.ndim == output.ndim == 2 else output.view(*input.shape[:-1], fan_out)
 
 
-def _times_transposed(x: Tensor, gradients: Part, factor: float) -> Tensor:
-    """factor · X_k G_kᵀ, [C, rows, out], from inputs [C, rows, in] and weight gradients G_k in either form."""
-    if isinstance(gradients, FactoredWeight):
-        return torch.bmm(torch.bmm(x, gradients.inputs.mT).mul_(factor), gradients.output_gradients)
-    return torch.bmm(x, gradients.rows().view(len(x), -1, x.shape[2]).mT).mul_(factor)
+def _at_own_weights(joint: JointPass, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """The outputs for x [C rows, in] at each client's own weight and the shared bias.
+
+    They are [C rows, out] if no client has moved, and else [C, rows, out].
+    """
+    move, factor = joint.move_of(weight), joint.local.move_factor
+    weight, bias = joint.shared(weight), None if bias is None else joint.shared(bias)
+    if move is None:
+        return affine(x, weight, bias)
+    if isinstance(move, FactoredWeight):
+        overlaps = torch.bmm(joint.split(x), move.inputs.mT)
+        return torch.baddbmm(joint.split(affine(x, weight, bias)), overlaps, move.output_gradients, alpha=factor)
+    own = weight.add(move.rows().view(joint.count, *weight.shape), alpha=factor)
+    output = torch.bmm(joint.split(x), own.mT)
+    return output if bias is None else output.add_(bias)
