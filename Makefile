@@ -1,5 +1,4 @@
 PYTHON ?= python3
-DEVICE ?= cuda
 BIN := .venv/bin
 READY := .venv/.installed
 SITE := -c 'import site; print(site.getsitepackages()[0])'
@@ -34,6 +33,7 @@ test-quick: $(READY)
 	$(BIN)/python -m pytest --numprocesses 2 -m "not slow"
 
 # With DEVICE=cpu, the CPU stands in for the GPUs.
+test-gpu: DEVICE ?= cuda
 test-gpu: $(READY)
 	$(BIN)/python -m pytest tests/gpu --device=$(DEVICE)
 
@@ -55,7 +55,8 @@ notebook: $(READY)
 	$(BIN)/jupytext --to notebook --update docs/tutorial.md
 
 # Apart from .venv, because pfl needs an older dp-accounting than the tests do.
+benchmark: DEVICE ?= cpu
 benchmark: $(READY)
 	$(call overlay,.venv-benchmark)
 	.venv-benchmark/bin/python -m pip install --quiet --editable ".[benchmark]"
-	.venv-benchmark/bin/python -m benchmarks $(ROWS)
+	.venv-benchmark/bin/python -m benchmarks --device $(DEVICE) $(ROWS)

@@ -6,7 +6,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from airfl_lightning.base.randomness import Purpose, standard_normals
-from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.base.tensors import to_device
+from benchmarks.cases import Case
 from benchmarks.interleave import BATCH_SIZE, LEARNING_RATE, Interleaver
 
 _RHO, _THRESHOLD, _NOISE_PER_UNIT_BOUND = 0.9, 0.2, 1e-4
@@ -31,10 +32,17 @@ def weighted_sum(pairs: list[tuple[Tensor, Tensor]], weights: Tensor) -> Tensor:
     return torch.cat([part for a, z in scaled for part in ((z.T @ a).flatten(), z.sum(0))])
 
 
-def run_by_hand(network: nn.Module, num_clients: int, log_every: int, interleaver: Interleaver) -> list[float]:
-    """Returns the measured divergence of every ``log_every``-th round."""
-    data = FederatedDataModule(num_clients=num_clients)
-    data.setup()
+def unit_noise(round_index: int, like: Tensor) -> Tensor:
+    """From the sampler that the product uses on this device."""
+    if like.is_cpu:
+        return torch.from_numpy(standard_normals(0, Purpose.NOISE, round_index, len(like)))
+    return torch.randn_like(like)
+
+
+def run_by_hand(case: Case, interleaver: Interleaver) -> list[Tensor]:
+    """Returns the measured divergence of each logged round."""
+    data, network, num_clients = case.make_data(), case.make_network().to(interleaver.device), case.clients
+    all_images, all_labels = data.data.x_train.to(interleaver.device), data.data.y_train.to(interleaver.device)
     layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
     parameters, divergences = list(network.parameters()), []
     sizes, draws = [parameter.numel() for parameter in parameters], np.random.default_rng(0)
@@ -42,18 +50,18 @@ def run_by_hand(network: nn.Module, num_clients: int, log_every: int, interleave
     for round_index in range(1, interleaver.total_rounds + 1):
         interleaver.tick()
         places = draws.integers(shards.shape[1], size=(num_clients, BATCH_SIZE))
-        indices = torch.from_numpy(np.take_along_axis(shards, places, 1))
-        images = data.data.x_train.index_select(0, indices.flatten()).unflatten(0, indices.shape)
-        pairs = factors(layers, images, data.data.y_train[indices])
+        indices = to_device(np.take_along_axis(shards, places, 1), all_labels)
+        images = all_images.index_select(0, indices.flatten()).unflatten(0, indices.shape)
+        pairs = factors(layers, images, all_labels[indices])
 
         estimates, errors = draws.normal(0, 0.5**0.5, (2, num_clients, 2)).view(complex)[..., 0]
         arrivals = (_RHO + (1 - _RHO**2) ** 0.5 * errors / estimates).real * (np.abs(estimates) ** 2 >= _THRESHOLD)
-        estimate = weighted_sum(pairs, torch.from_numpy(arrivals * np.exp(_THRESHOLD) / _RHO / num_clients).float())
-        noise = torch.from_numpy(standard_normals(0, Purpose.NOISE, round_index, len(estimate)))
-        estimate.add_(noise, alpha=_NOISE_PER_UNIT_BOUND * float(squared_norms(pairs).max()) ** 0.5)
-        if round_index % log_every == 0:
-            ideal = weighted_sum(pairs, torch.full((num_clients,), 1 / num_clients))
-            divergences.append(float(ideal.sub_(estimate).square_().sum()))
+        estimate = weighted_sum(pairs, to_device(arrivals * np.exp(_THRESHOLD) / _RHO / num_clients, images))
+        bound = squared_norms(pairs).max().sqrt()
+        estimate.addcmul_(unit_noise(round_index, estimate), bound, value=_NOISE_PER_UNIT_BOUND)
+        if round_index % case.flags.get("trainer.log_every_n_steps", 1) == 0:
+            ideal = weighted_sum(pairs, images.new_full((num_clients,), 1 / num_clients))
+            divergences.append(ideal.sub_(estimate).square_().sum())
         for parameter, part in zip(parameters, estimate.split(sizes), strict=True):
             parameter.data.sub_(part.view_as(parameter), alpha=LEARNING_RATE)
     return divergences

@@ -12,14 +12,15 @@ from airfl_lightning.data.datasets import load_dataset
 
 BATCH_SIZE = 32
 LEARNING_RATE = 0.005
+CPU = torch.device("cpu")
 
 
-def bare_sgd_step(network: nn.Module, num_clients: int) -> Callable[[], None]:
+def bare_sgd_step(network: nn.Module, num_clients: int, device: torch.device = CPU) -> Callable[[], None]:
     """The floor: one PyTorch step on K·b samples that are already assembled."""
     data = load_dataset("mnist5k", None)
     indices = torch.randint(len(data.y_train), (num_clients * BATCH_SIZE,))
-    images, labels = data.x_train[indices], data.y_train[indices]
-    optimizer = torch.optim.SGD(network.parameters(), LEARNING_RATE)
+    images, labels = data.x_train[indices].to(device), data.y_train[indices].to(device)
+    optimizer = torch.optim.SGD(network.to(device).parameters(), LEARNING_RATE)
 
     def step() -> None:
         optimizer.zero_grad()
@@ -35,7 +36,15 @@ class Interleaver:
     The first block warms up, and is not kept.
     """
 
-    def __init__(self, floor: Callable[[], None], rounds_per_block: int, blocks: int, local_steps: int = 1) -> None:
+    def __init__(
+        self,
+        floor: Callable[[], None],
+        rounds_per_block: int,
+        blocks: int,
+        local_steps: int = 1,
+        device: torch.device = CPU,
+    ) -> None:
+        self.device = device
         self.total_rounds = rounds_per_block * (blocks + 1) + 1
         self.samples_s: list[tuple[float, float]] = []  # one local step of a round, and one floor step
         self._floor = floor
@@ -51,15 +60,18 @@ class Interleaver:
         if position:
             return False
         if block:
-            stopped_s, count = time.perf_counter(), self._rounds_per_block * self._local_steps
+            stopped_s, count = self._now_s(), self._rounds_per_block * self._local_steps
             for _ in range(count):
                 self._floor()
             if block > 1:
-                self.samples_s.append(
-                    ((stopped_s - self._started_s) / count, (time.perf_counter() - stopped_s) / count)
-                )
-        self._started_s = time.perf_counter()
+                self.samples_s.append(((stopped_s - self._started_s) / count, (self._now_s() - stopped_s) / count))
+        self._started_s = self._now_s()
         return True
+
+    def _now_s(self) -> float:
+        """The time at which the device has done all that it was asked to."""
+        torch.get_device_module(self.device).synchronize(self.device)
+        return time.perf_counter()
 
     def quartiles(self) -> np.ndarray:
         """Of the blocks' ratios to the floor, [3]."""

@@ -39,10 +39,11 @@ def fit_flags() -> dict[str, Any]:
     return network | data | {"model.frozen": _FROZEN}
 
 
-def bare_sgd_step(num_clients: int) -> Callable[[], None]:
-    network = Transformers(_folder().name, _LORA).build([_TOKENS], _CLASSES)
+def bare_sgd_step(num_clients: int, device: torch.device) -> Callable[[], None]:
+    network = Transformers(_folder().name, _LORA).build([_TOKENS], _CLASSES).to(device)
     freeze(network, _FROZEN)
-    batch = torch.utils.data.default_collate(texts()[: num_clients * _BATCH_SIZE])
+    columns = torch.utils.data.default_collate(texts()[: num_clients * _BATCH_SIZE])
+    batch = {name: column.to(device) for name, column in columns.items()}
     labels, optimizer = batch.pop("label"), torch.optim.SGD(network.parameters(), LEARNING_RATE)
 
     def step() -> None:

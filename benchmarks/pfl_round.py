@@ -1,24 +1,29 @@
-"""The same federated SGD in pfl-research, with no channel, no evaluation and no logging."""
+"""The same local training in pfl-research, with no channel, no evaluation and no logging."""
 
-import contextlib
 import io
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from pfl.aggregate.simulate import SimulatedBackend
-from pfl.algorithm import FederatedAveraging, NNAlgorithmParams
+from pfl.algorithm import SCAFFOLD, FederatedAlgorithm, FederatedAveraging, FedProx, FedProxParams, NNAlgorithmParams
+from pfl.algorithm.scaffold import SCAFFOLDParams
 from pfl.callback.base import TrainingProcessCallback
 from pfl.data.dataset import Dataset
 from pfl.data.federated_dataset import FederatedDataset
 from pfl.data.sampling import get_user_sampler
+from pfl.data.user_state import InMemoryUserStateStorage
 from pfl.hyperparam import NNEvalHyperParams, NNTrainHyperParams
 from pfl.metrics import Metrics
 from pfl.model.pytorch import PyTorchModel
+from pfl.privacy import CentrallyAppliedPrivacyMechanism, GaussianMechanism
 from torch import Tensor, nn
 
-from airfl_lightning.data import FederatedDataModule
+from airfl_lightning.base.environment import changed_environment
+from airfl_lightning.base.tensors import to_device
+from benchmarks.cases import Case
 from benchmarks.interleave import BATCH_SIZE, LEARNING_RATE, Interleaver
 
 
@@ -43,22 +48,37 @@ class _Tick(TrainingProcessCallback):
         return False, Metrics()
 
 
-def run_pfl(network: nn.Module, num_clients: int, local_steps: int, interleaver: Interleaver) -> None:
-    data = FederatedDataModule(num_clients=num_clients)
-    data.setup()
-    generator = np.random.default_rng(0)
+def _algorithm(case: Case, rounds: int) -> tuple[FederatedAlgorithm, NNAlgorithmParams]:
+    common = {
+        "central_num_iterations": rounds,
+        "evaluation_frequency": rounds,
+        "train_cohort_size": case.clients,
+        "val_cohort_size": 0,
+    }
+    if "model.proximal" in case.flags:
+        return FedProx(), FedProxParams(**common, mu=case.flags["model.proximal"])
+    if case.flags.get("model.client") == "Scaffold":
+        own = {"use_gradient_as_control_variate": False, "user_state_storage": InMemoryUserStateStorage()}
+        return SCAFFOLD(), SCAFFOLDParams(**common, **own, population=case.clients)
+    return FederatedAveraging(), NNAlgorithmParams(**common)
+
+
+def run_pfl(case: Case, interleaver: Interleaver) -> None:
+    data, generator = case.make_data(), np.random.default_rng(0)
+    images, labels = data.data.x_train.to(interleaver.device), data.data.y_train.to(interleaver.device)
 
     def client_batch(client: int) -> Dataset:
-        indices = torch.from_numpy(generator.choice(data.shards[client], local_steps * BATCH_SIZE))
-        return Dataset((data.data.x_train.index_select(0, indices), data.data.y_train[indices]))
+        indices = to_device(generator.choice(data.shards[client], case.local_steps * BATCH_SIZE), labels)
+        return Dataset((images.index_select(0, indices), labels[indices]), user_id=str(client))
 
-    clients = FederatedDataset(client_batch, get_user_sampler("minimize_reuse", list(range(num_clients))))
-    classifier = _Classifier(network)
-    rounds = interleaver.total_rounds
-    with contextlib.redirect_stdout(io.StringIO()):
-        FederatedAveraging().run(
-            NNAlgorithmParams(rounds, evaluation_frequency=rounds, train_cohort_size=num_clients, val_cohort_size=0),
-            SimulatedBackend(training_data=clients, val_data=None),
+    clients = FederatedDataset(client_batch, get_user_sampler("minimize_reuse", list(range(len(data.shards)))))
+    classifier, bound = _Classifier(case.make_network()), case.flags.get("model.power.gradient_bound")
+    privacy = [CentrallyAppliedPrivacyMechanism(GaussianMechanism(bound * LEARNING_RATE, 1.0))] if bound else []
+    algorithm, parameters = _algorithm(case, interleaver.total_rounds)
+    with changed_environment({"PFL_PYTORCH_DEVICE": str(interleaver.device)}), redirect_stdout(io.StringIO()):
+        algorithm.run(
+            parameters,
+            SimulatedBackend(training_data=clients, val_data=None, postprocessors=privacy),
             PyTorchModel(classifier, torch.optim.SGD, torch.optim.SGD(classifier.parameters(), lr=1.0)),
             NNTrainHyperParams(local_num_epochs=1, local_learning_rate=LEARNING_RATE, local_batch_size=BATCH_SIZE),
             NNEvalHyperParams(local_batch_size=None),

@@ -84,6 +84,8 @@ def memory() -> Iterator[tuple[str, str]]:
     settings = {"": {}, ", 64 sub-channels": {"model.channel.subchannels": 64}}
     for name in ("TopK", "RandomK", "Quantize"):
         settings[f", `{name}`"] = {"model.transforms": name, "model.scheme": "Digital"}
+    settings[", `EnergyDetection`"] = {"model.scheme": "EnergyDetection"}
+    settings[", `Amplifier`"] = {"model.channel.impairments": "Amplifier"}
     for suffix, flags in settings.items():
         few, many = (_in_fresh_process(_peak_mb, count, flags) for count in (10, 10_000))
         yield (
