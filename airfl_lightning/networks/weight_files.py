@@ -45,6 +45,10 @@ def _load(path: Path, refused: str) -> Any:
     if path.suffix == ".safetensors":
         require(f"{refused}: it", "safetensors")
     try:
+        if path.suffix == ".safetensors":  # which torch.load does not read in torch 2.11
+            from safetensors.torch import load_file
+
+            return load_file(path)
         return torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # each format has errors of its own
         raise InputError(
