@@ -100,7 +100,7 @@ def test_the_phase_error_is_normal_and_one_for_all_of_a_clients_signal():
     turns = turned.true / exact.true
     np.testing.assert_array_equal(turned.estimates, exact.estimates)
     np.testing.assert_allclose(turns, np.exp(1j * np.angle(turns[:, :1, :1])) * np.ones((2, 2)))
-    assert stats.kstest(np.degrees(np.angle(turns[:, 0, 0])), "norm", (0, 20)).pvalue > 1e-3
+    assert stats.kstest(np.degrees(np.angle(turns[:, 0, 0])), stats.norm(0, 20).cdf).pvalue > 1e-3
 
 
 def test_pilots_give_the_correlation_of_a_literal_mmse_estimate():
