@@ -40,7 +40,7 @@ test-gpu: $(READY)
 # The quick tests, with each direct dependency at its lower bound.
 test-lowest: $(READY)
 	$(call overlay,.venv-lowest)
-	.venv-lowest/bin/python -m pip install --quiet $$($(BIN)/python .ci/lower_bounds.py torch torchvision)
+	.venv-lowest/bin/python -m pip install --quiet $$($(BIN)/python .ci/lower_bounds.py)
 	PYTHONPATH="$(CURDIR)" .venv-lowest/bin/python -m pytest --disable-plugin-autoload -p xdist -m "not slow"
 
 lint: $(READY)
