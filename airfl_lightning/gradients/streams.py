@@ -21,6 +21,7 @@ class ClientStreams:
 
     def __init__(self, seeds: list[int], device: torch.device) -> None:
         self._seeds = seeds
+        self._seed: Callable[[int], object]
         if device.type == "cpu":
             own = torch.default_generator
             self._seed, self._state, self._restore = own.manual_seed, own.get_state, own.set_state
