@@ -6,6 +6,15 @@ them again and again, and once more on leaving, which together takes a third of 
 
 import atexit
 import gc
+import sys
 
 gc.set_threshold(200_000)
-atexit.register(gc.freeze)
+
+
+@atexit.register
+def _leave_quickly():
+    # The compiler that comes with a newer torch reports whatever is not collected as a leak, on stderr.
+    if getattr(sys.modules.get("torch"), "__version__", "") < "2.15":
+        gc.freeze()
+    else:
+        gc.unfreeze()

@@ -34,6 +34,7 @@ def serve(connection: Connection) -> None:
         status = attempt(*message, stop)
         with contextlib.suppress(OSError):
             connection.send(status)
+    gc.unfreeze()  # else torch's compiler reports its frozen objects as leaks when Python exits
 
 
 if __name__ == "__main__":
