@@ -63,6 +63,7 @@ SETTINGS = {
         {"channel": Channel(packed=True, subchannels=5)}, trainer={"callbacks": [callbacks.ErrorBudgetMonitor()]}
     ),
     "antennas, Mean": _model(channel=Channel(antennas=2), scheme=radio.UniformForcing(), slots=3),
+    "surface": _model(channel=Channel(antennas=2, surface=radio.Surface(4)), scheme=radio.UniformForcing()),
     "Digital, TrimmedMean": _model(scheme=radio.Digital(), slots=3, aggregation=radio.TrimmedMean(0.34)),
     "GeometricMedian": _model(slots=3, aggregation=radio.GeometricMedian(), waits={"combine": 1}),
     "fixed G, privacy": Setting({"power": PowerBudget(gradient_bound=0.5)}, trainer=_PRIVACY),
