@@ -116,7 +116,7 @@ class RuleSteering:
         return self._joined(self._each("direction", step, sums, gradients))
 
     def finish(self, sums: Tensor) -> Tensor:
-        updates = self._joined(self._each("finish", self._contexts[0].steps, sums, sums.clone()))
+        updates = self._joined(self._each("finish", self._contexts[0].steps, sums, sums))
         for context in self._contexts:
             self._runner.memory.keep(context.clients, context.state)
         return updates

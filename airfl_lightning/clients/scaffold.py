@@ -30,8 +30,8 @@ class Scaffold(ClientRule):
         if context.step == 0:
             # A client catches up on its decay when it next takes part, so a round touches only its own clients.
             rounds_since = (context.round_index - context.state["last_round"]).to(gradients)
-            minus_own = context.state["variate"] * -((1 - self.decay) ** rounds_since)
-            context.scratch["correction"] = minus_own.add_(context.shared_state.get("variate", 0.0))
+            own, servers = context.state["variate"], context.shared_state.get("variate", gradients.new_zeros(()))
+            context.scratch["correction"] = servers.addcmul(own, (1 - self.decay) ** rounds_since, value=-1)
         return gradients.add_(context.scratch["correction"])
 
     def finish(self, sums: Tensor, context: ClientContext) -> Tensor:

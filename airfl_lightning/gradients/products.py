@@ -26,9 +26,10 @@ def add_product(total: Tensor, left: Tensor, right: Tensor) -> None:
 def products(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """left [C, m, k] @ right [C, k, n]."""
     if not len(left) or not _pays(left[0], right[0]):
-        # Into columns of a wider matrix, torch multiplies pair by pair, which takes twice as long as this copy.
-        is_direct = out is None or out.is_contiguous()
-        return torch.bmm(left, right, out=out) if is_direct else out.copy_(torch.bmm(left, right))
+        # Into columns of a wider matrix, a CPU multiplies pair by pair, which takes twice as long as this copy.
+        if out is not None and out.is_cpu and not out.is_contiguous():
+            return out.copy_(torch.bmm(left, right))
+        return torch.bmm(left, right, out=out)
     out = left.new_empty((*left.shape[:2], right.shape[2])) if out is None else out
     for one, other, result in zip(left, right, out, strict=True):
         result.copy_(onednn_product(one, other))

@@ -64,11 +64,17 @@ def test_other_random_layers_run_one_client_at_a_time():
         assert_exact(engine, batches)
 
 
+def _unless_a_weight_is_zero(part, weights, total):
+    if weights.all():
+        total += weights @ part.rows()
+
+
 @pytest.mark.parametrize(
     ("target", "fault", "block"),
     [
         ("layers.linear.FactoredWeight.plus", lambda self, other: other, "linear"),
         ("layers.linear.FactoredWeight.add_block_weighted_sum", lambda *_: None, "linear"),
+        ("layers.linear.FactoredWeight.add_weighted_sum", _unless_a_weight_is_zero, "linear"),
         ("layers.linear.FactoredWeight.times", lambda self, factor: self, "linear"),
         ("layers.linear.FactoredWeight.write_entries", lambda *_: None, "linear"),
         ("layers.embedding.LookedUpRows.write_rows", lambda self, clients, out: out.zero_(), "embedding"),

@@ -34,11 +34,14 @@ class EnergyDetection(SymbolScheme):
 
     def modulate(self, rows: Tensor, context: SymbolContext) -> Tensor:
         quarters = to_device(_QUARTERS, rows.new_empty(0, dtype=rows.dtype.to_complex()))
-        draws = torch.randint(4, (rows.numel() * self.repeats,), device=rows.device)
-        phases = quarters.gather(0, draws).view(*rows.shape, self.repeats)
-        amplitudes = rows.abs().mul_(context.weights).sqrt_().div_(context.gains).copysign_(rows)[..., None]
-        positive, negative = amplitudes.clamp(min=0), amplitudes.neg_().clamp_(min=0)
-        return torch.stack([phases * positive, phases.mul_(negative)], dim=2).flatten(1)
+        draws = torch.randint(4, (rows.numel() * self.repeats,), dtype=torch.int32, device=rows.device)
+        phases = quarters.index_select(0, draws).view(*rows.shape, self.repeats)
+        either = phases.mul_(rows.abs().mul_(context.weights).sqrt_().div_(context.gains)[..., None])
+        symbols = either.new_empty((*rows.shape, 2, self.repeats))
+        positive, negative = symbols.unbind(2)
+        torch.mul(either, rows[..., None] > 0, out=positive)
+        torch.sub(either, positive, out=negative)
+        return symbols.flatten(1)
 
     def demodulate(self, received: Tensor, context: SymbolContext) -> Tensor:
         energies = (received.real.square() + received.imag.square()).reshape(context.size, 2, -1).mean(2)
