@@ -88,7 +88,8 @@ class FactoredWeight(Part):
     def add_weighted_sum(self, weights: Tensor, total: Tensor) -> None:
         a, z = self.inputs, self.output_gradients
         # If many clients have no weight, as in other slots, picking the rest pays. A GPU would have to be waited for.
-        if weights.is_cpu and len(senders := weights.nonzero()[:, 0]) <= _FEW_SENDERS * len(weights):
+        if weights.is_cpu and np.count_nonzero(weights.numpy()) <= _FEW_SENDERS * len(weights):
+            senders = weights.nonzero()[:, 0]
             a, z, weights = (each.index_select(0, senders) for each in (a, z, weights))
         z = z * weights.view(-1, 1, 1)
         add_product(total.view(z.shape[2], a.shape[2]), z.flatten(0, 1).T, a.flatten(0, 1))
