@@ -1,8 +1,10 @@
 """What a sweep's trial costs besides its rounds: checking, set-up, W&B, one validation and the checkpoint."""
 
+import io
 import tempfile
 import time
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 
 from airfl_lightning.experiments.sweep import expand, run_local
@@ -18,7 +20,7 @@ def overhead() -> Iterator[tuple[str, str]]:
         "wandb.mode": {"value": "offline"},
     }
     trials = expand({"method": "grid", "parameters": parameters}, Path.cwd())
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
         started_s = time.time()
         states = run_local(trials, Path(folder), workers=1)
         if set(states.values()) != {"finished"}:
