@@ -103,7 +103,7 @@ CASES = {
     "dropout": Case("K = 50, dropout", 50, ("loop", "pfl"), "Dropout"),
     "layernorm": Case("K = 50, LayerNorm", 50, ("vmap", "pfl"), "LayerNorm"),
     "groupnorm": Case("K = 50, GroupNorm", 50, ("pfl",), "GroupNorm"),
-    "batchnorm": Case("K = 50, BatchNorm", 50, (), "BatchNorm"),
+    "batchnorm": Case("K = 50, BatchNorm", 50, ("pfl",), "BatchNorm"),
     "subchannels": Case("K = 50, 64 sub-channels", 50, flags={"model.channel.subchannels": 64}),
     "steps": Case("K = 50, 5 local steps, per step", 50, ("vmap", "loop", "pfl"), local_steps=5),
     "antennas": Case("K = 50, 8 antennas", 50, flags=_ANTENNAS),
@@ -126,5 +126,7 @@ CASES = {
     "of10000": Case("50 of 10,000 clients, full MNIST", 50, ("pfl",), flags=_sampled(10_000)),
     "lora": Case("K = 10, DistilBERT with LoRA", 10, network="LoRA", rounds_per_block=1, blocks=3),
     "cnn": Case("K = 10, the CNN", 10, ("vmap", "loop", "pfl"), "CNN", rounds_per_block=3),
-    "resnet": Case("K = 10, the ResNet with BatchNorm", 10, ("factored",), "ResNet", rounds_per_block=1, blocks=3),
+    "resnet": Case(
+        "K = 10, the ResNet with BatchNorm", 10, ("factored", "pfl"), "ResNet", rounds_per_block=1, blocks=3
+    ),
 }

@@ -30,13 +30,13 @@ def test_the_round_by_hand_has_the_true_norms_and_sums():
 
 @pytest.mark.slow
 def test_one_case_runs_alone(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["benchmarks", "batchnorm", "--device=cpu", "--blocks=1", "--runs=1"])
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "tight", "--device=cpu", "--blocks=1", "--runs=1"])
     monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # so that it is put back
     runpy.run_module("benchmarks", run_name="__main__")
     header, _, row = (line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("|"))
     cells = dict(zip(header, row, strict=True))
-    assert (cells["name"], cells["its engine"]) == ("`batchnorm`", "`factored`")
+    assert (cells["name"], cells["its engine"]) == ("`tight`", "`factored`")
     assert float(cells["`auto`"].strip("*")) > 0
 
 
