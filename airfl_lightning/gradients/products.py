@@ -1,7 +1,7 @@
 """The large matrix products of the fast path.
 
 Torch multiplies float32 matrices with MKL, which leaves AVX-512 unused on AMD's processors. There, the oneDNN kernel
-that torch also ships takes half the time. The choice follows the processor and the shapes, and never a stopwatch.
+that torch also ships can take half the time. The choice follows the processor and the shapes, and never a stopwatch.
 """
 
 import functools
@@ -46,7 +46,7 @@ def affine(inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 @functools.cache
 def prove_onednn() -> bool:
-    """Whether oneDNN is the faster here, and gives what float64 gives. If not, torch's own product serves."""
+    """Whether oneDNN can be faster here, and gives what float64 gives. If not, torch's own product serves."""
     processor = torch.cpu.get_capabilities()
     if "AMD" not in str(processor.get("cpu_name")) or not processor.get("avx512_f"):
         return False
