@@ -61,7 +61,8 @@ class Ground:
             self.shown.add(colour := _WHITE if stored.mean() < 128 else _BLACK)
             return colour
         if opacity.min() == 0 and (colours[~is_picture] == stored).all():  # and not a photo behind a mask
-            self.shown.add(tuple(stored.tolist()))
+            red, green, blue = stored.tolist()
+            self.shown.add((red, green, blue))
         return None
 
 

@@ -126,7 +126,7 @@ class Dirichlet(Partition):
             samples = np.flatnonzero(labels == label)
             proportions = generator.dirichlet(np.full(num_clients, self.alpha))
             for sample, client in zip(samples, generator.choice(num_clients, len(samples), p=proportions), strict=True):
-                owned[client].append(sample)
+                owned[client].append(int(sample))
         largest_first = [(-len(samples), client) for client, samples in enumerate(owned)]
         heapq.heapify(largest_first)
         for empty in [samples for samples in owned if not samples]:

@@ -49,14 +49,14 @@ class Point(NamedTuple):
 
     @classmethod
     def of(cls, label: str, x: Any, samples: ArrayLike) -> "Point":
-        return cls(label, x, *mean_interval(samples), int(np.sum(~np.isfinite(samples))))
+        return cls(label, x, *mean_interval(samples), int(np.sum(~np.isfinite(np.asarray(samples)))))
 
     @classmethod
     def line(cls, label: str, xs: Iterable[float], ys: Iterable[float]) -> list["Point"]:
         return [cls(label, x, y) for x, y in zip(xs, ys, strict=True)]
 
 
-def t_interval(mean: Any, standard_error: Any, count: int, confidence: float = CONFIDENCE) -> Interval:
+def t_interval(mean: Any, standard_error: Any, count: int | np.ndarray, confidence: float = CONFIDENCE) -> Interval:
     """The two-sided interval for the mean of ``count`` independent values."""
     half_width = scipy.special.stdtrit(count - 1, (1 + confidence) / 2) * standard_error
     return Interval(mean, mean - half_width, mean + half_width)
@@ -77,7 +77,7 @@ def mean_interval(samples: ArrayLike, confidence: float = CONFIDENCE) -> Interva
     >>> np.round(mean_interval([1, 2, 3]), 2).tolist(), np.round(mean_interval([0.9]), 2).tolist()
     ([2.0, -0.48, 4.48], [0.9, nan, nan])
     """
-    values = np.where(np.isfinite(samples), samples, math.nan)
+    values = np.where(np.isfinite(np.asarray(samples)), samples, math.nan)
     count = values.shape[-1]
     if count == 0:
         return Interval()

@@ -96,9 +96,10 @@ class Uplink(ABC):
         paths = self.surface.elements if self.surface else channel.subchannels
         self.rounds_at_once = rounds_at_once(drawn * paths * channel.antennas)
         self._seen_by_rule: dict[int, Fading] = {}
-        blocks = np.arange(channel.subchannels + 1)
-        self.symbol_edges = block_starts(blocks, blocks[-1], self.channel_uses)
-        self.edges = np.minimum(2 * self.symbol_edges, size) if packed else block_starts(blocks, blocks[-1], size)
+        num_blocks = channel.subchannels
+        blocks = np.arange(num_blocks + 1)
+        self.symbol_edges = block_starts(blocks, num_blocks, self.channel_uses)
+        self.edges = np.minimum(2 * self.symbol_edges, size) if packed else block_starts(blocks, num_blocks, size)
         self.block_sizes = np.diff(self.edges)
         self.link = self._make_link(channel, size, payload_bits, packed)
 
