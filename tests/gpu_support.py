@@ -6,9 +6,8 @@ import sys
 from contextlib import contextmanager, nullcontext
 from unittest import mock
 
-import pytest
 import torch
-from support import fit, metrics, summary, weights
+from support import assert_agree, fit, summary
 
 from airfl_lightning.wireless.uplinks.base import Uplink
 
@@ -49,10 +48,8 @@ class Device:
 
 
 def assert_alike(one, other):
-    """Two float64 runs differ only by their devices' rounding."""
-    for ours, theirs in zip(metrics(one), metrics(other), strict=True):
-        assert ours == {name: x if x is None else pytest.approx(x, rel=1e-7, abs=1e-20) for name, x in theirs.items()}
-    torch.testing.assert_close(weights(one).cpu(), weights(other).cpu(), rtol=1e-7, atol=1e-10)
+    """Two float64 runs have finished, and differ only by their devices' rounding."""
+    assert_agree(one, other)
     assert summary(one)["status"] == summary(other)["status"] == "finished"
 
 
